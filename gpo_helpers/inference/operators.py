@@ -1,0 +1,145 @@
+"""The structured operator D that best maps reduced gradients F to time derivatives Z."""
+
+import warnings
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import ArrayLike
+
+from gpo_helpers.checks import EPS, Array, choice, real_array
+from gpo_helpers.inference.semidefinite import nearest_semidefinite
+
+STRUCTURES = ("conservative", "dissipative", "gradient_flow")
+SOLVERS = ("cvxpy", "barrier")
+
+ROUND_OFF = 4 * EPS  # singular values below this fraction of the largest hold no information
+ALPHA, C0 = 2.0, 1e-13  # the paper's constants in the shift of GP-OpInf-P
+
+
+def infer(
+    gradients: ArrayLike,
+    ddts: ArrayLike,
+    structure: str,
+    *,
+    ridge: float = 0.0,
+    solver: str | None = None,
+) -> Array:
+    """The D of a given structure that minimises ‖Z − D F‖² + ε ‖D‖², in the Frobenius norm.
+
+    Parameters
+    ----------
+    gradients : (r, k) ndarray
+        F, the reduced gradients of the energy, one sample per column.
+    ddts : (r, k) ndarray
+        Z, the reduced time derivatives of the same samples.
+    structure : str
+        "conservative": D = −Dᵀ. "dissipative": D + Dᵀ ⪯ 0. "gradient_flow": D = Dᵀ ⪯ 0.
+    ridge : float
+        Relative to the data: ε = (ridge · ‖F‖₂)².
+    solver : str or None
+        For the two semidefinite structures, "cvxpy" (Clarabel) or "barrier" (the descent of the
+        paper's appendix) in place of the fast default. A skew D has a closed form.
+
+    Returns
+    -------
+    (r, r) ndarray
+        Where F is singular, the part of D that the data leave open is as small as the structure
+        allows, and adds no dissipation that the data do not ask for.
+
+    Examples
+    --------
+    >>> F = np.array([[1.0, 0.0, 1.0], [0.0, 1.0, 1.0]])
+    >>> Z = np.array([[0.0, 2.0], [-2.0, 0.0]]) @ F
+    >>> float(infer(F, Z, "conservative")[0, 1].round(12))
+    2.0
+    """
+    F, Z = real_array("gradients", gradients), real_array("ddts", ddts)
+    if F.ndim != 2 or F.size == 0 or F.shape != Z.shape:
+        raise ValueError(
+            f"gradients has shape {F.shape} and ddts has shape {Z.shape}. "
+            "Give both the same shape (r, k), with one sample in each of k ≥ 1 columns."
+        )
+    return Regression.of(F, Z).solve(structure, ridge, solver)
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """The problem min ‖Z − D F‖², in r × r matrices.
+
+    With F = U S Vᵀ and D = U X Uᵀ, the cost is ‖C − X S‖² plus a constant, where C = Uᵀ Z V.
+    Each entry of X then has a square of its own, and F Fᵀ, with its squared condition number,
+    is never formed.
+    """
+
+    modes: Array  # U, (r, r)
+    singular_values: Array  # the diagonal of S, (r,), falling; round-off is set to zero
+    targets: Array  # C, (r, r)
+    misfit: float  # the norm of the part of Z that no D can reach
+
+    @classmethod
+    def of(cls, F: Array, Z: Array) -> "Regression":
+        """Reduce the (r, k) pairs once, for any number of structures and ridges."""
+        r = len(F)
+        R = np.linalg.qr(np.vstack([F, Z]).T, mode="r")
+        R = np.pad(R, ((0, 2 * r - len(R)), (0, 0)))
+        U, s, Vt = scipy.linalg.svd(R[:r, :r].T, lapack_driver="gesvd")
+        s[s <= ROUND_OFF * s[0]] = 0.0
+        C = U.T @ R[:r, r:].T @ Vt.T
+        misfit = scipy.linalg.norm(np.append(R[r:, r:], C[:, s == 0]))
+        return cls(U, s, C * (s > 0), float(misfit))
+
+    def solve(self, structure: str, ridge: float = 0.0, solver: str | None = None) -> Array:
+        """The minimiser D, (r, r). The arguments are those of `infer`."""
+        choice("structure", structure, STRUCTURES)
+        if solver is not None:
+            choice("solver", solver, SOLVERS)
+        if isinstance(ridge, bool) or not isinstance(ridge, Real):
+            raise TypeError(f"ridge is {ridge!r}, but must be a real number, such as 1e-8.")
+        if not 0 <= ridge < np.inf:
+            raise ValueError(f"ridge is {ridge}, but must be finite and at least 0.")
+        U, size = self.modes, np.abs(self.targets).max()
+        if size == 0:
+            return np.zeros_like(U)
+
+        # In units where F and Z have size one, the cost is Σ w_j X_ij² − 2 B_ij X_ij + constant.
+        s = self.singular_values / self.singular_values[0]
+        w, B = s**2 + float(ridge) ** 2, self.targets / size * s
+        if structure == "conservative":
+            D = U @ _divide(B - B.T, w[:, None] + w) @ U.T
+            D = (D - D.T) / 2
+        elif structure == "gradient_flow":
+            total = w[:, None] + w
+            G = U @ nearest_semidefinite(_divide(B + B.T, total), total / 2, np.maximum(w, 1e-16))
+            D = -G @ G.T
+            D = (D + D.T) / 2
+        else:
+            total, X = w[:, None] + w, _divide(B, w)
+            weights = _divide(2 * np.outer(w, w), total)
+            G = nearest_semidefinite((X + X.T) / 2 * (weights > 0), weights, np.maximum(w, 1e-32))
+            J = U @ _divide(B - B.T - (w[:, None] - w) * (G @ G.T), total) @ U.T
+            D = (J - J.T) / 2 - (U @ G) @ (U @ G).T
+        return D * (size / self.singular_values[0])
+
+
+def lyapunov(F: Array, Z: Array, method: str) -> Array:
+    """The paper's conservative operators, from F Fᵀ D + D F Fᵀ = Z Fᵀ − F Zᵀ.
+
+    "paper-v" is the solution as computed, and "paper" its skew part. "paper-p" first shifts a
+    nearly singular F Fᵀ. Only "paper" is exactly skew.
+    """
+    choice("method", method, ("paper", "paper-v", "paper-p"))
+    gram, cross = F @ F.T, Z @ F.T
+    if method == "paper-p" and (lowest := np.linalg.eigvalsh(gram)[0]) <= C0:
+        gram += max(C0, ALPHA * abs(lowest)) * np.eye(len(F))
+    with warnings.catch_warnings():
+        # LAPACK perturbs a singular equation, and the paper relies on that.
+        warnings.filterwarnings("ignore", ".*eigenvalue pair", RuntimeWarning)
+        D = scipy.linalg.solve_continuous_lyapunov(gram, cross - cross.T)
+    return (D - D.T) / 2 if method == "paper" else D
+
+
+def _divide(top: Array, bottom: Array) -> Array:
+    """The quotient, with zero for the entries that the data leave open."""
+    return np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0)
