@@ -1,0 +1,248 @@
+"""The record that a notebook keeps of its figures, tables, numbers and claims."""
+
+import csv
+import io
+import json
+import re
+import tempfile
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gpo_helpers.checks import choice
+from gpo_helpers.notebook.sources import paper_settings
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+SCALES = ("quick", "paper")
+RECORD = "claims.json"
+DPI = 140  # sharp on a page, and about 150 kB a figure
+SCREEN_DPI = 90  # a figure ten inches wide then fits a notebook's column
+SAME = 1e-12  # relative difference within which a typed number is the paper's
+
+
+class Study:
+    """One run of one notebook: `study = Study("kdv", globals())`, after the parameters cell.
+
+    `name` is the notebook's short name. `parameters` holds `scale`, `out` and the notebook's
+    settings, whose defaults are the paper's. Files go to `study.folder`, which is `out/name`, or
+    a temporary folder if `out` is None. `study.changed` holds the settings that are not the
+    paper's; while it holds any, the paper's claims do not apply.
+    """
+
+    def __init__(self, name: str, parameters: Mapping[str, Any]) -> None:
+        self.name = name
+        self.scale = choice("scale", parameters.get("scale", "quick"), SCALES)
+        self.changed = {
+            key: parameters[key]
+            for key, value in paper_settings(name).items()
+            if key in parameters and key not in ("scale", "out")
+            if not _same(parameters[key], value)
+        }
+        if not (out := parameters.get("out")):
+            self._scratch = tempfile.TemporaryDirectory(prefix="gpo-")
+            out = self._scratch.name
+        self.folder = Path(str(out)).expanduser().resolve() / name
+        self.folder.mkdir(parents=True, exist_ok=True)
+        forget(self.folder)
+        self._files: list[str] = []
+        self._numbers: dict[str, float] = {}
+        self._claims: dict[str, dict[str, str]] = {}
+        self._write()
+
+    def __repr__(self) -> str:
+        return f"Study({self.name!r}, scale={self.scale!r}, changed={self.changed})"
+
+    def pick(self, quick: Any, paper: Any, given: Any = None) -> Any:
+        """The value for this scale, unless the parameter `given` has been set."""
+        usual = quick if self.scale == "quick" else paper
+        if given is None:
+            return usual
+        if _same(given, usual):
+            self.changed = {key: value for key, value in self.changed.items() if value is not given}
+        return given
+
+    def figure(self, figure: "Figure", label: int | str) -> None:
+        """Save and show a figure, under the paper's number (8, "13b") or a name of our own."""
+        import matplotlib.pyplot as plt
+        from IPython.display import Image, display
+        from PIL.Image import Dither
+        from PIL.Image import open as open_image
+
+        path = self._file("figure", label, ".png")
+        figure.savefig(path, dpi=DPI, bbox_inches="tight", facecolor="white")
+        plt.close(figure)
+        # A palette of 256 colours makes the copy inside the notebook a third of the size.
+        with open_image(path) as image, io.BytesIO() as small:
+            image.convert("RGB").quantize(dither=Dither.NONE).save(small, "png")
+            display(Image(small.getvalue(), width=image.width * SCREEN_DPI // DPI))
+
+    def table(
+        self,
+        columns: Mapping[str, Iterable[Any]],
+        label: int | str | None = None,
+        *,
+        digits: int = 2,
+        floor: float = 0.0,
+    ) -> None:
+        """Show columns of equal length, and save them in full as CSV if there is a label.
+
+        Floats show `digits` significant digits. One that is smaller than `floor` shows as
+        "< floor", because round-off differs between machines.
+        """
+        rows = list(zip(*columns.values(), strict=True))
+        if label is not None:
+            with self._file("table", label, ".csv").open("w", encoding="utf-8", newline="") as file:
+                csv.writer(file, lineterminator="\n").writerows([columns, *rows])
+        shown = [[_entry(value, digits, floor) for value in row] for row in rows]
+        _show(markdown_table(list(columns), shown))
+
+    def record(self, **numbers: float) -> None:
+        """Keep headline numbers, unprinted. Each becomes a column in the table of a sweep."""
+        self._numbers |= {name: float(value) for name, value in numbers.items()}
+        self._write()
+
+    def claim(
+        self,
+        id: str,
+        figure: int | str | None,
+        says: str,
+        measured: str,
+        holds: bool,
+        *,
+        change: str = "",
+        detail: str = "",
+        needs_paper_scale: bool = False,
+    ) -> None:
+        """Judge what the paper `says` by what was `measured`, and show and save the verdict.
+
+        `change` states what we had to do differently for the claim to hold. `detail` is saved but
+        not shown: it takes the digits that differ between machines.
+        """
+        verdict = "reproduced with a stated change" if change else "reproduced"
+        if not _truth(holds):
+            verdict = "not reproduced"
+        if needs_paper_scale and self.scale != "paper":
+            verdict = "needs the paper scale"
+        if self.changed:
+            verdict = "does not apply"
+            change = ", ".join(f"{key} = {_plain(value)}" for key, value in self.changed.items())
+        self._judge(id, "paper", figure, says, measured, verdict, change, detail)
+
+    def finding(
+        self,
+        id: str,
+        figure: int | str | None,
+        says: str,
+        measured: str,
+        holds: bool,
+        *,
+        detail: str = "",
+        needs_paper_scale: bool = False,
+    ) -> None:
+        """Like `claim`, for a statement of our own, which is judged at any settings."""
+        verdict = "holds" if _truth(holds) else "does not hold"
+        if needs_paper_scale and self.scale != "paper":
+            verdict = "needs the paper scale"
+        self._judge(id, "ours", figure, says, measured, verdict, "", detail)
+
+    def _judge(self, id: str, source: str, figure: int | str | None, *texts: str) -> None:
+        claim = dict(zip(("says", "measured", "verdict", "change", "detail"), texts, strict=True))
+        where = {"notebook": self.name, "source": source, "figure": str(figure or "")}
+        self._claims[id] = {"id": id, **where, **claim}
+        self._write()
+        lines = [
+            f"**{claim['verdict'].capitalize()}** (`{id}`)",
+            f"{'The paper' if source == 'paper' else 'Our claim'}: {_escape(claim['says'])}",
+            f"Measured: {_escape(claim['measured'])}",
+            *([f"Changed: {_escape(claim['change'])}"] if claim["change"] else []),
+        ]
+        _show("> " + "  \n> ".join(lines))
+
+    def _file(self, kind: str, label: int | str, suffix: str) -> Path:
+        if not re.fullmatch(r"[\w-]+", str(label)):
+            raise ValueError(f"label is {label!r}, but may hold only letters, digits, _ and -.")
+        numbered = re.fullmatch(r"(\d+)(.*)", str(label))
+        stem = f"{kind}_{int(numbered[1]):02}{numbered[2]}" if numbered else f"{self.name}_{label}"
+        self._files = sorted({*self._files, stem + suffix})
+        self._write()
+        return self.folder / (stem + suffix)
+
+    def _write(self) -> None:
+        # JSON has no infinity, which is the error of a model that blew up.
+        numbers = {key: x if np.isfinite(x) else str(x) for key, x in self._numbers.items()}
+        record = {"files": self._files, "numbers": numbers, "claims": list(self._claims.values())}
+        write_json(self.folder / RECORD, record)
+
+
+def forget(folder: Path) -> None:
+    """Remove what an earlier study wrote in its folder, and nothing else."""
+    for name in [*read_json(folder / RECORD).get("files", ()), RECORD]:
+        (folder / Path(name).name).unlink(missing_ok=True)
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """A record that was saved earlier, or an empty one."""
+    try:
+        return json.loads(path.read_text("utf-8")) if path.exists() else {}
+    except ValueError as error:
+        raise ValueError(f"{path} is damaged ({error}). Delete it and run again.") from None
+
+
+def write_json(path: Path, record: Mapping[str, Any]) -> None:
+    """Save a record in one move, so that an interruption never leaves half a file."""
+    draft = path.with_suffix(".part")
+    draft.write_text(json.dumps(record, indent=1, ensure_ascii=False) + "\n", "utf-8")
+    draft.replace(path)
+
+
+def markdown_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """Plain text entries as a Markdown table."""
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join(f"| {' | '.join(map(_escape, line))} |" for line in lines)
+
+
+def _escape(text: str) -> str:
+    return re.sub(r"([*|]|<(?=\w))", r"\\\1", " ".join(text.split()))
+
+
+def _show(markdown: str) -> None:
+    from IPython.display import Markdown, display
+
+    display(Markdown(markdown))
+
+
+def _entry(value: Any, digits: int, floor: float) -> str:
+    if not isinstance(value, float | np.floating):
+        return str(value)
+    if not np.isfinite(value):
+        return "blows up"
+    if abs(value) < floor:
+        return f"< {floor:g}"
+    rounded = float(f"{value:.{digits}g}")
+    return f"{rounded:.12g}" if 0.01 <= abs(rounded) < 1e4 else f"{value:.{digits - 1}e}"
+
+
+def _truth(holds: Any) -> bool:
+    if not isinstance(holds, bool | np.bool_):
+        raise TypeError(f"holds is {holds!r}, but must be True or False. Use all() on an array.")
+    return bool(holds)
+
+
+def _plain(value: Any) -> Any:
+    """Arrays, tuples and ranges as lists, the form in which parameters are stored."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return [_plain(item) for item in value] if isinstance(value, list | tuple | range) else value
+
+
+def _same(a: Any, b: Any) -> bool:
+    a, b = _plain(a), _plain(b)
+    if isinstance(a, list) and isinstance(b, list):
+        return len(a) == len(b) and all(map(_same, a, b))
+    if isinstance(a, int | float) and isinstance(b, int | float):
+        return abs(a - b) <= SAME * abs(b)
+    return bool(a == b)
