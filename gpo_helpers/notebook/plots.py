@@ -107,9 +107,10 @@ def history(
     blown = []
     for (label, values), line in zip(curves.items(), _lines(curves), strict=True):
         y = _curve(label, values, t)
-        # The reference lies broad and beneath, so that curves which agree with it stay visible.
-        beneath = {"linewidth": 2.6, "zorder": 1.9} if label == "full model" else {}
-        ax.plot(t, y, **line | {"marker": ""} | beneath)
+        line["marker"] = ""
+        if label == "full model":  # broad and beneath, so that curves which agree stay visible
+            line |= {"linewidth": 2.6, "zorder": 1.9}
+        ax.plot(t, y, **line)
         if not np.isfinite(y).all():
             blown.append((t[~np.isfinite(y)][:1], line["color"]))
     low, high = ax.dataLim.intervaly
@@ -271,7 +272,8 @@ def _mark(ax: Axes, rows: list[tuple[Array, Any]], meaning: str, top: bool) -> N
     """Triangles for values off the scale, in a free strip along an edge, a row for each curve."""
     if not rows:
         return
-    pitch, look = 0.045, {"marker": "^" if top else "v", "linestyle": "", "markersize": 4.5}
+    pitch = 0.045  # of the panel's height
+    look: dict[str, Any] = {"marker": "^" if top else "v", "linestyle": "", "markersize": 4.5}
     scale = ax.yaxis.get_transform()
     low, high = scale.transform(np.array(ax.get_ylim()))
     strip = (high - low) * pitch * len(rows) / max(1 - pitch * len(rows), 0.5)
