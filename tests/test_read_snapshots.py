@@ -1,0 +1,288 @@
+"""MATLAB, NumPy and HDF5 files give back what was saved, or say which argument is needed."""
+
+import io
+import pickle
+import tracemalloc
+import zipfile
+
+import h5py
+import numpy as np
+import pytest
+import scipy.io
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+from gpo_helpers.files.snapshots import read_snapshots
+
+RNG = np.random.default_rng(0)
+T, X = np.linspace(0, 0.6, 7), np.linspace(-1, 1, 12)
+U, V = RNG.normal(size=(2, 12, 7))
+
+
+def save_v73(path, variables):
+    """As MATLAB lays a file out: a banner, reversed axes, and complex numbers as records."""
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, value in variables.items():
+            value = np.atleast_2d(value)
+            if value.dtype.kind == "c":
+                value = np.rec.fromarrays([value.real, value.imag], names="real,imag")
+            file[name] = value.T
+            file[name].attrs["MATLAB_class"] = np.bytes_("double")
+    with open(path, "r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
+
+
+def save_hdf5(path, variables):
+    with h5py.File(path, "w") as file:
+        file.update(variables)
+
+
+def save_npz(path, variables):
+    with open(path, "wb") as file:
+        np.savez_compressed(file, **variables)
+
+
+def save_v5(path, variables):
+    scipy.io.savemat(path, variables, do_compression=True)
+
+
+@pytest.fixture(params=[save_v5, save_v73, save_npz, save_hdf5], ids=lambda save: save.__name__)
+def write(request, tmp_path):
+    def write(**variables):
+        request.param(tmp_path / "Run.MAT", variables)  # the content decides, not the name
+        return tmp_path / "Run.MAT"
+
+    return write
+
+
+def check(result, states=U, t=T):
+    assert result[0].dtype == np.result_type(states, float) and result[1].dtype == float
+    assert_array_equal(result[0], states)
+    assert_allclose(result[1], t, rtol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("name", "n", "kind"), [("KdV", 512, "f"), ("AC", 512, "f"), ("NLS", 256, "c")]
+)
+def test_public_files_need_no_names(data_dir, name, n, kind):
+    states, t = read_snapshots(data_dir / f"{name}.mat")
+    assert (states.shape, t.shape, states.dtype.kind) == ((n, 201), (201,), kind)
+    assert_array_equal(states, scipy.io.loadmat(data_dir / f"{name}.mat")["uu"])
+
+
+@pytest.mark.parametrize("u", [U, U.T])
+@pytest.mark.parametrize("t", [T, T[:, None], T[None]])
+def test_either_axis_beside_other_variables(write, u, t):
+    check(read_snapshots(write(Sol=u, TIME=t, x=X, nu=0.1, K=np.eye(12), tspan=T[[0, -1]])))
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("axis", [0, -1])
+def test_fields_are_flattened_in_the_stated_order(write, order, axis):
+    field = U.reshape(2, 3, 2, 7)
+    expected = np.column_stack([field[..., j].ravel(order) for j in range(7)])
+    check(read_snapshots(write(u=np.moveaxis(field, -1, axis), t=T), order=order), expected)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "i2", "u1", ">f8", "c8", "c16"])
+def test_any_type_of_number(write, dtype):
+    u = (abs(U) * 40 + (1j * V if "c" in dtype else 0)).astype(dtype)
+    check(read_snapshots(write(u=u, t=T)), u)
+
+
+def test_imaginary_noise_is_dropped(write):
+    check(read_snapshots(write(u=U + 1e-16j * V, t=T)))
+    check(read_snapshots(write(u=(U + 1e-7j * V).astype("c8"), t=T)), U.astype("f4"))
+    check(read_snapshots(write(u=U + 1e-7j * V, t=T)), U + 1e-7j * V)
+
+
+def test_a_square_array_needs_its_time_axis(write):
+    path = write(u=U[:7], t=T, x=X[:7])
+    with pytest.raises(ValueError, match=r"time_axis=0 or time_axis=1.*'u' \(7, 7\)"):
+        read_snapshots(path)
+    check(read_snapshots(path, time_axis=1), U[:7])
+    check(read_snapshots(path, time_axis=0), U[:7].T)
+
+
+def test_several_fields_are_named_or_stacked(write):
+    path = write(u=U, v=V.T, t=T, q=U[0], p=V[0])
+    with pytest.raises(ValueError, match=r"Run.MAT.*'u', 'v'.*states="):
+        read_snapshots(path)
+    check(read_snapshots(path, "V"), V)
+    check(read_snapshots(path, ["v", "u"]), np.vstack([V, U]))
+    check(read_snapshots(path, ["q", "p"]), np.vstack([U[0], V[0]]))
+    with pytest.raises(ValueError, match="Did you mean 'u'"):
+        read_snapshots(path, "uu")
+
+
+def test_a_grid_is_not_taken_for_the_times(write):
+    path = write(u=U, x=X)
+    with pytest.raises(ValueError, match=r"time=.*dt="):
+        read_snapshots(path)
+    check(read_snapshots(path, time=T))
+    check(read_snapshots(path, dt=0.1))  # the grid tells which axis is space
+
+
+def test_times_under_an_unknown_name_are_announced(write):
+    with pytest.warns(UserWarning, match="'b' for the times"):
+        check(read_snapshots(write(a=U, b=T)))
+    with pytest.raises(ValueError, match="any of 'b', 'c'"):
+        read_snapshots(write(a=U, b=T, c=X))
+
+
+@pytest.mark.parametrize(
+    ("variables", "message"),
+    [
+        ({"u": U, "t": T[:-1]}, "6 times"),
+        ({"u": U, "t": T[::-1]}, "goes back"),
+        ({"u": np.where(U[3, 2] == U, np.nan, U), "t": T}, r"NaN at index \[3, 2\]"),
+        ({"u": np.stack([U.T, V.T]), "t": T}, "separate runs"),
+        ({"t": T}, "two axes"),
+    ],
+)
+def test_faults_are_named(write, variables, message):
+    with pytest.raises(ValueError, match=message):
+        read_snapshots(write(**variables))
+
+
+@pytest.mark.parametrize("share", [0.1, 0.5, 0.95])
+def test_truncated_files(write, share):
+    path = write(t=T, u=U)
+    path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
+    with pytest.raises(ValueError, match=r"Run\.MAT.*damaged"):
+        read_snapshots(path)
+
+
+def test_matlab_structs_and_cells(tmp_path):
+    path = tmp_path / "run.mat"
+    scipy.io.savemat(path, {"sol": {"t": T, "fields": {"u": U}, "name": "KdV"}, "note": "text"})
+    check(read_snapshots(path))
+    check(read_snapshots(path, "sol.fields.u", "sol.t"))
+    frames = np.array([(t, u) for t, u in zip(T, U.T, strict=True)], [("t", "O"), ("u", "O")])
+    scipy.io.savemat(path, {"frames": frames})
+    check(read_snapshots(path))
+    scipy.io.savemat(path, {"u": U, "t": T}, format="4")
+    check(read_snapshots(path))
+
+
+def test_matlab_73_text_is_not_numbers_and_cells_are_followed(tmp_path):
+    save_v73(path := tmp_path / "run.mat", {"t": T, "note": np.full((3, 7), 65, "u2")})
+    with h5py.File(path, "a") as file:
+        file["note"].attrs["MATLAB_class"] = np.bytes_("char")
+        cells = [file.create_dataset(f"#refs#/{j}", data=U[None, :, j]).ref for j in range(7)]
+        file.create_dataset("u", data=[cells], dtype=h5py.ref_dtype)
+    check(read_snapshots(path))
+
+
+def test_each_group_keeps_its_own_times(tmp_path):
+    save_hdf5(path := tmp_path / "runs.h5", {"a/u": U, "a/t": T, "b/u": V, "b/t": 2 * T})
+    with h5py.File(path, "a") as file:
+        file["a/loop"], file["dead"] = file["/"], h5py.SoftLink("/nowhere")
+    check(read_snapshots(path, "/b/u"), V, 2 * T)
+    with pytest.raises(ValueError, match="any of 'a/u', 'b/u'"):
+        read_snapshots(path, "u")
+
+
+def test_a_group_for_each_step(tmp_path):
+    with h5py.File(path := tmp_path / "steps.h5", "w") as file:
+        for j in range(7):  # step_16 sorts before step_4 as text
+            file[f"step_{j * j}/u"] = U[:, j].reshape(3, 4)
+            file[f"step_{j * j}"].attrs["time"] = T[j]
+    check(read_snapshots(path))
+    assert_array_equal(
+        pickle.loads(pickle.dumps(read_snapshots(path, lazy=True)[0]))[2:9, 3], U[2:9, 3]
+    )
+
+
+def test_records_and_packed_values(tmp_path):
+    records = np.array(list(zip(T, U.T, strict=True)), [("t", float), ("u", float, 12)])
+    np.save(tmp_path / "records.npy", records)
+    check(read_snapshots(tmp_path / "records.npy"))
+    with h5py.File(tmp_path / "packed.nc", "w") as file:
+        file["time"], file["u"] = T, (100 * U).astype("i2")
+        file["u"].attrs.update(scale_factor=0.5, add_offset=3.0, _FillValue=-9999)
+    check(read_snapshots(tmp_path / "packed.nc"), (100 * U).astype("i2") / 2 + 3)
+
+
+def test_a_bare_array(tmp_path):
+    np.save(path := tmp_path / "u.npy", U.T)
+    check(read_snapshots(path, time=list(T)))
+    check(read_snapshots(path, dt=0.1, time_axis=0))
+    with pytest.raises(ValueError, match="time_axis"):
+        read_snapshots(path, dt=0.1)
+    with pytest.raises(TypeError, match=r"dt=0\.1"):
+        read_snapshots(path, time=0.1)
+    np.save(path, np.column_stack([T, U.T]))
+    check(read_snapshots(path, index=True))
+
+
+def test_pickles_are_never_opened(tmp_path):
+    class Tripwire:
+        def __reduce__(self):
+            return (tmp_path / "opened").mkdir, ()
+
+    objects = np.full((12, 7), Tripwire())
+    np.savez(tmp_path / "a.npz", u=objects, t=T)
+    np.save(tmp_path / "b.npy", objects)
+    (tmp_path / "c.pkl").write_bytes(pickle.dumps(objects))
+    for name in ("a.npz", "b.npy", "c.pkl"):
+        with pytest.raises(ValueError, match="pickle"):
+            read_snapshots(tmp_path / name)
+    assert not (tmp_path / "opened").exists()
+    np.savez(tmp_path / "a.npz", u=U, t=T, settings=objects)
+    check(read_snapshots(tmp_path / "a.npz"))
+
+
+def test_huge_arrays_are_refused_before_allocation(tmp_path):
+    shape = (10**12, 7)
+    with h5py.File(tmp_path / "huge.h5", "w") as file:
+        file["t"] = T
+        file.create_dataset("u", shape, float, chunks=(1000, 2))
+    header = io.BytesIO()
+    np.lib.format.write_array_header_1_0(
+        header, {"descr": "<f8", "fortran_order": False, "shape": shape}
+    )
+    with zipfile.ZipFile(tmp_path / "huge.npz", "w") as archive:
+        archive.writestr("u.npy", header.getvalue())
+    for name in ("huge.h5", "huge.npz"):
+        with pytest.raises(ValueError, match=r"56,000\.0 GB.*lazy=True"):
+            read_snapshots(tmp_path / name, time=T)
+    states, _ = read_snapshots(tmp_path / "huge.h5", lazy=True)
+    assert (states.shape, states.chunks, states[-5:, 1:3].shape) == (shape, (1000, 2), (5, 2))
+
+
+@settings(max_examples=100)
+@given(
+    grid=st.lists(st.integers(2, 4), min_size=1, max_size=3),
+    kind=st.sampled_from(["C", "F", "hdf5", "v73"]),
+    axis=st.sampled_from([0, -1]),
+    order=st.sampled_from("CF"),
+    data=st.data(),
+)
+def test_lazy_slices_equal_numpys(tmp_path_factory, grid, kind, axis, order, data):
+    field = np.arange(np.prod(grid) * 7, dtype="f4").reshape(*grid, 7)
+    expected, stored = field.reshape(-1, 7, order=order), np.moveaxis(field, -1, axis)
+    path, names = tmp_path_factory.mktemp("lazy") / "u.npy", None
+    if kind in "CF":
+        np.save(path, np.asarray(stored, order=kind))
+    else:
+        (save_hdf5 if kind == "hdf5" else save_v73)(path, {"u": stored, "v": -stored})
+        expected, names = np.vstack([expected, -expected]), ["u", "v"]
+    lazy, _ = read_snapshots(path, names, T, order=order, lazy=True)
+    lazy = pickle.loads(pickle.dumps(lazy))
+    assert (lazy.shape, lazy.dtype) == (expected.shape, float)
+    assert lazy.order == ("F" if (axis == 0) == (kind in ("C", "hdf5")) else "C")
+    key = tuple(data.draw(st.slices(n) | st.integers(-n, n - 1)) for n in expected.shape)
+    assert_array_equal(lazy[key], expected[key].astype(float), strict=True)
+    assert_array_equal(lazy, expected)
+
+
+def test_a_lazy_slice_reads_only_its_part(tmp_path):
+    np.save(path := tmp_path / "u.npy", np.ones((1000, 2000)))
+    lazy, _ = read_snapshots(path, dt=1, time_axis=1, lazy=True)
+    tracemalloc.start()
+    total = lazy[:, 5:10].sum() + lazy[5:10].sum()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert total == 15000 and peak < path.stat().st_size / 20
