@@ -9,12 +9,15 @@ import scipy.linalg
 from numpy.typing import ArrayLike
 
 from gpo_helpers.checks import EPS, Array, choice, real_array
-from gpo_helpers.inference.semidefinite import nearest_semidefinite
+from gpo_helpers.inference.interior_point import barrier, clarabel
+from gpo_helpers.inference.semidefinite import Nearest, admm
 
 STRUCTURES = ("conservative", "dissipative", "gradient_flow")
-SOLVERS = ("cvxpy", "barrier")
+SOLVERS = {"cvxpy": clarabel, "barrier": barrier}
 
 ROUND_OFF = 4 * EPS  # singular values below this fraction of the largest hold no information
+FAINT = 1e-6  # times the least singular value: a ridge that shifts the fit by 1e-12 or less
+LARGEST = 1e280  # leaves room below overflow for the condition number of F
 ALPHA, C0 = 2.0, 1e-13  # the paper's constants in the shift of GP-OpInf-P
 
 
@@ -45,8 +48,9 @@ def infer(
     Returns
     -------
     (r, r) ndarray
-        Where F is singular, the part of D that the data leave open is as small as the structure
-        allows, and adds no dissipation that the data do not ask for.
+        Where F is singular, many D fit equally well. This one is zero in the directions without
+        data, except for the entries that the structure forces. A RuntimeWarning says if a solver
+        stopped short of the minimum; the structure holds even then.
 
     Examples
     --------
@@ -82,7 +86,7 @@ class Regression:
     def of(cls, F: Array, Z: Array) -> "Regression":
         """Reduce the (r, k) pairs once, for any number of structures and ridges."""
         r = len(F)
-        R = np.linalg.qr(np.vstack([F, Z]).T, mode="r")
+        R = np.asarray(np.linalg.qr(np.vstack([F, Z]).T, mode="r"))
         R = np.pad(R, ((0, 2 * r - len(R)), (0, 0)))
         U, s, Vt = scipy.linalg.svd(R[:r, :r].T, lapack_driver="gesvd")
         s[s <= ROUND_OFF * s[0]] = 0.0
@@ -99,28 +103,52 @@ class Regression:
             raise TypeError(f"ridge is {ridge!r}, but must be a real number, such as 1e-8.")
         if not 0 <= ridge < np.inf:
             raise ValueError(f"ridge is {ridge}, but must be finite and at least 0.")
-        U, size = self.modes, np.abs(self.targets).max()
+        U, size = self.modes, scipy.linalg.norm(self.targets.ravel())
         if size == 0:
             return np.zeros_like(U)
+        if (unit := float(size) / float(self.singular_values[0])) > LARGEST:
+            raise ValueError(
+                f"ddts is over {LARGEST:g} times as large as gradients, so the operator would "
+                "overflow. Change the units of the time or of the energy."
+            )
 
-        # In units where F and Z have size one, the cost is Σ w_j X_ij² − 2 B_ij X_ij + constant.
-        s = self.singular_values / self.singular_values[0]
-        w, B = s**2 + float(ridge) ** 2, self.targets / size * s
+        # In units where F and C have norm one, the cost is offset + Σ w_j (X_ij − B_ij / w_j)².
+        s, C = self.singular_values / self.singular_values[0], self.targets / size
+        w, B = s**2 + float(ridge) ** 2, C * s
+        offset = (self.misfit / size) ** 2 + float(np.sum(_divide(C**2 * ridge**2, w)))
         if structure == "conservative":
-            D = U @ _divide(B - B.T, w[:, None] + w) @ U.T
-            D = (D - D.T) / 2
-        elif structure == "gradient_flow":
-            total = w[:, None] + w
-            G = U @ nearest_semidefinite(_divide(B + B.T, total), total / 2, np.maximum(w, 1e-16))
-            D = -G @ G.T
-            D = (D + D.T) / 2
+            J, G = _divide(B - B.T, w[:, None] + w), np.zeros_like(B)
+        elif structure == "dissipative":
+            J, G = _dissipative(B, w, offset, solver)
         else:
-            total, X = w[:, None] + w, _divide(B, w)
-            weights = _divide(2 * np.outer(w, w), total)
-            G = nearest_semidefinite((X + X.T) / 2 * (weights > 0), weights, np.maximum(w, 1e-32))
-            J = U @ _divide(B - B.T - (w[:, None] - w) * (G @ G.T), total) @ U.T
-            D = (J - J.T) / 2 - (U @ G) @ (U @ G).T
-        return D * (size / self.singular_values[0])
+            J, G = np.zeros_like(B), _gradient_flow(B, w, offset, solver)
+        J, R = U @ J @ U.T, (U @ G) @ (U @ G).T
+        return ((J - J.T) - (R + R.T)) * (unit / 2)
+
+
+def _dissipative(B: Array, w: Array, offset: float, solver: str | None) -> tuple[Array, Array]:
+    """J and G in X = J − G Gᵀ. For any symmetric part, the best J has a closed form."""
+    m = np.count_nonzero(w)  # beyond m there are no data, and so no dissipation
+    X, total, G = B[:m, :m] / w[:m], w[:, None] + w, np.zeros_like(B)
+    weights = 2 * w[:m] * (w[:m, None] / total[:m, :m])
+    G[:m, :m] = _factor(Nearest((X + X.T) / 2, (weights + weights.T) / 2, offset), solver)
+    return _divide(B - B.T - (w[:, None] - w) * (G @ G.T), total), G
+
+
+def _gradient_flow(B: Array, w: Array, offset: float, solver: str | None) -> Array:
+    """G in X = −G Gᵀ."""
+    # The constraint ties the columns without data to the others. A faint ridge keeps them small.
+    w = np.where(w > 0, w, max(FAINT**2 * w[w > 0].min(), ROUND_OFF**2))
+    total = w[:, None] + w
+    target = (B + B.T) / total
+    offset += float(np.sum(w * (target - B / w) ** 2))
+    return _factor(Nearest(target, total / 2, offset), solver)
+
+
+def _factor(problem: Nearest, solver: str | None) -> Array:
+    """Solve in the scaling that gives the diagonal a weight of one."""
+    d = problem.weights.diagonal() ** 0.25
+    return (admm if solver is None else SOLVERS[solver])(problem.scaled(d)) / d[:, None]
 
 
 def lyapunov(F: Array, Z: Array, method: str) -> Array:
