@@ -65,7 +65,7 @@ def admm(problem: Nearest) -> Array:
     with S Λ = 0, so the duality gap is known at every step, and decides when to stop.
     """
     with suppress(np.linalg.LinAlgError):  # the unconstrained answer is often feasible
-        return np.linalg.cholesky(-problem.target)
+        return np.linalg.cholesky(-problem.target).astype(float)
     point, anderson = problem.guess(), _Anderson(problem.target.size)
     d, scaled = np.ones(len(point)), problem
     midway, due, best = PERIOD // 2, PERIOD, (np.inf, point)
