@@ -1,0 +1,284 @@
+"""The energy H of a system y' = D ∇H(y)."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sparse
+import sympy
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from sympy.core.function import AppliedUndef
+
+from gpo_helpers.checks import Array, real_array
+from gpo_helpers.potential import BlackBox, Density, Matrix, Potential, like
+
+ASYMMETRY = 1e-6  # tolerated in A, relative: more than float32 round-off, less than any mistake
+CHUNK = 2**15  # entries of a temporary array that keep a few of them in the processor's cache
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Energy:
+    """H(y) = ½ yᵀ A y + Σᵢ wᵢ f(fields at point i).
+
+    Parameters
+    ----------
+    A : (n, n) array, sparse matrix or LinearOperator
+        Symmetric. It may be None where `fields` holds matrices.
+    potential : SymPy expression, optional
+        The function f.
+    fields : sequence of symbols, or dict from symbols to (points, n) matrices, optional
+        A sequence splits y into equal parts. A dict makes each field `B @ y`. By default the
+        potential's one symbol stands for all of y.
+    weights : float or (points,) array, optional
+        The wᵢ, by default 1.
+    """
+
+    quadratic: Matrix | None
+    potential: Potential | BlackBox | None
+    linear: Array | None = None  # restriction to a centred basis adds linear · y + constant
+    constant: float = 0.0
+
+    def __init__(
+        self, A: Matrix, potential: Any = None, fields: Any = None, weights: Any = None
+    ) -> None:
+        if A is None and isinstance(fields, Mapping) and fields:
+            A = sparse.csr_array((matrix("fields", next(iter(fields.values()))).shape[1],) * 2)
+        A = _symmetric(matrix("A", A))
+        if potential is None and not (fields is None and weights is None):
+            raise ValueError("fields and weights describe a potential. Give potential= as well.")
+        term = None if potential is None else _potential(potential, fields, weights, A.shape[0])
+        vars(self).update(quadratic=A, potential=term)
+
+    @classmethod
+    def from_functions(
+        cls, value: Callable[[Array], float] | None, gradient: Callable[[Array], Array]
+    ) -> "Energy":
+        """An energy from functions of one state (n,). `value` may be None."""
+        if not callable(gradient) or not (value is None or callable(value)):
+            raise TypeError("value and gradient must be functions of one state; value may be None.")
+        return assemble(None, BlackBox(value, gradient))
+
+    @property
+    def size(self) -> int | None:
+        """The length n of a state, or None for a black box, which does not tell."""
+        return None if self.quadratic is None else int(self.quadratic.shape[0])
+
+    @property
+    def has_value(self) -> bool:
+        """Whether H itself is known, and not just its gradient."""
+        return not (isinstance(self.potential, BlackBox) and self.potential.value_of is None)
+
+    def __call__(self, states: Any) -> Any:
+        """H at one state (n,), or at each column of (n, k)."""
+
+        def value(y: Array) -> Array:
+            H = self.constant + np.sum(y * (self.affine(y / 2)), axis=0)
+            return H if self.potential is None else H + self.potential.value(y)
+
+        return self._evaluate(value, states)
+
+    def gradient(self, states: Any) -> Array:
+        """∇H, with the shape of `states`."""
+
+        def gradient(y: Array) -> Array:
+            return self.affine(y) + (0 if self.potential is None else self.potential.gradient(y))
+
+        return self._evaluate(gradient, states)
+
+    def mean_gradient(self, start: Any, end: Any) -> Array:
+        """The mean of ∇H between two states. Its product with end − start is H(end) − H(start)."""
+
+        def mean(a: Array, b: Array) -> Array:
+            rest = 0 if self.potential is None else self.potential.mean(a, b)
+            return self.affine((a + b) / 2) + rest
+
+        return self._evaluate(mean, start, end)
+
+    def hessian(self, state: Any) -> Matrix:
+        """∇²H at one state: dense, sparse or a LinearOperator, as its parts are."""
+        if self.potential is None:
+            return self.quadratic
+        A, C = self.quadratic, self.potential.hessian(self._states(state))
+        if isinstance(A, LinearOperator) or isinstance(C, LinearOperator):
+            return aslinearoperator(A) + aslinearoperator(C)
+        return C if A is None else A + C
+
+    def restrict(self, modes: Array, center: Array | None = None) -> "Energy":
+        """The reduced energy x ↦ H(center + modes @ x), for modes (n, r)."""
+        modes = self._states(modes)
+        zero = np.zeros(modes.shape[1])
+        A = np.diag(zero) if self.quadratic is None else modes.T @ (self.quadratic @ modes)
+        y = np.zeros(len(modes)) if center is None else center
+        return assemble(
+            (A + A.T) / 2,
+            None if self.potential is None else self.potential.restrict(modes, center),
+            modes.T @ self.affine(y),
+            self.constant + float(y @ self.affine(y / 2)),
+        )
+
+    def affine(self, y: Array) -> Array:
+        """The gradient of all but the potential, unchecked."""
+        Ay = np.zeros_like(y) if self.quadratic is None else self.quadratic @ y
+        return Ay if self.linear is None else Ay + like(self.linear, y)
+
+    def __repr__(self) -> str:
+        if isinstance(self.potential, BlackBox):
+            return "Energy(from functions)"
+        rest = "" if self.potential is None else f" + Σ w ({self.potential.density.expression})"
+        return f"Energy(½ yᵀAy{rest}, n = {self.size})"
+
+    def _states(self, states: Any) -> Array:
+        y = real_array("states", states)
+        if y.ndim not in (1, 2) or self.size not in (None, len(y)):
+            hint = "Transpose them." if y.shape[1:] == (self.size,) else "Each state is a column."
+            raise ValueError(
+                f"states have shape {y.shape}, but the energy is for states of size "
+                f"{self.size or 'n'}. {hint}"
+            )
+        return y
+
+    def _evaluate(self, function: Callable[..., Array], *states: Any) -> Any:
+        """Apply `function` to a few columns at a time, and refuse a result that is not finite."""
+        ys = np.broadcast_arrays(*map(self._states, states))
+        with np.errstate(all="ignore"):
+            if ys[0].ndim == 1 or not isinstance(self.potential, Potential):
+                result = function(*ys)
+            else:
+                width = max(8, CHUNK // self.potential.weights.size)
+                starts = range(0, max(1, ys[0].shape[1]), width)
+                parts = [function(*(y[:, j : j + width] for y in ys)) for j in starts]
+                result = np.concatenate(parts, axis=-1)
+        if not np.isfinite(result).all():
+            raise ValueError(
+                "The energy or its gradient is not finite at these states, which lie outside its "
+                "domain or overflow. Check the energy, or raise the rank if they are projections."
+            )
+        return result
+
+
+def assemble(
+    quadratic: Matrix | None,
+    potential: Potential | BlackBox | None,
+    linear: Array | None = None,
+    constant: float = 0.0,
+) -> Energy:
+    """An energy from parts that are already checked."""
+    energy = object.__new__(Energy)
+    vars(energy).update(quadratic=quadratic, potential=potential, linear=linear, constant=constant)
+    return energy
+
+
+def checked_energy(energy: Any, size: int) -> Energy:
+    """`energy`, if it is an Energy for states of this size."""
+    if not isinstance(energy, Energy):
+        raise TypeError(
+            f"energy is a {type(energy).__name__}, but must be an Energy. Make one with "
+            "Energy(A, potential=...), Energy.from_functions(value, gradient) or problem.energy()."
+        )
+    if energy.size not in (None, size):
+        raise ValueError(
+            f"energy is for states of size {energy.size}, but the states have size {size}. "
+            "Build A on the grid of the snapshots, with one block for each field."
+        )
+    return energy
+
+
+def matrix(name: str, value: Any) -> Matrix:
+    """A finite real matrix of its own: dense, sparse or a LinearOperator."""
+    if isinstance(value, LinearOperator):
+        return value
+    if sparse.issparse(value):
+        value = sparse.csr_array(value)
+        entries = real_array(f"The list of entries of {name}", value.data)
+        return sparse.csr_array((entries, value.indices, value.indptr), value.shape, copy=True)
+    if value is None or (array := real_array(name, value)).ndim != 2:
+        raise ValueError(
+            f"{name} has shape {np.shape(value)}, but must be a matrix. For a diagonal or a zero "
+            "matrix, use scipy.sparse.diags_array(d) or scipy.sparse.csr_array((n, n))."
+        )
+    return array.copy()
+
+
+def _symmetric(A: Matrix) -> Matrix:
+    if A.shape[0] != A.shape[1]:
+        raise ValueError(f"A has shape {A.shape}, but must be square, (n, n) for states of size n.")
+    if implicit := isinstance(A, LinearOperator):
+        probes = np.random.default_rng(0).standard_normal((A.shape[0], 4))
+    S = probes.T @ real_array("A @ x", A @ probes) if implicit else A
+    if (defect := abs(S - S.T).max()) > ASYMMETRY * abs(S).max():
+        raise ValueError(
+            f"A is not symmetric: A − Aᵀ reaches {defect / abs(S).max():.1e} of its size. A is the "
+            "Hessian of the energy, not the system matrix. Check its boundary rows, or pass "
+            "(A + A.T) / 2."
+        )
+    return A if implicit or defect == 0 else (A + A.T) / 2
+
+
+def _potential(expression: Any, fields: Any, weights: Any, n: int) -> Potential:
+    density = _density(expression, fields)
+    m, lift = len(density.symbols), None
+    if isinstance(fields, Mapping):
+        maps = [matrix(f"fields[{u}]", B) for u, B in fields.items()]
+        if {B.shape for B in maps} != {(maps[0].shape[0], n)}:
+            raise ValueError(
+                f"The matrices in fields have shapes {[B.shape for B in maps]}. Each must be "
+                f"(points, {n}), with the same points."
+            )
+        lift = _stack(maps)
+    elif n % m:
+        raise ValueError(
+            f"fields names {m} equal parts, but A has size {n}. For other layouts give a dict, "
+            "fields={u: B}, where u = B @ y."
+        )
+    points = (n if lift is None else lift.shape[0]) // m
+    w = real_array("weights", 1.0 if weights is None else weights).ravel()
+    if w.size not in (1, points):
+        raise ValueError(
+            f"weights has {w.size} entries. Give one, or one for each of {points} points."
+        )
+    return Potential(density, w * np.ones(points), lift)
+
+
+def _density(expression: Any, fields: Any) -> Density:
+    if not isinstance(expression, sympy.Expr) or isinstance(expression, sympy.MatrixExpr):
+        raise TypeError(
+            f"potential is a {type(expression).__name__}, but must be a SymPy expression, such as "
+            "u**4 / 4 with u = sympy.Symbol('u'). For functions, use Energy.from_functions."
+        )
+    found = sorted(expression.free_symbols, key=str)
+    if fields is None and len(found) > 1:
+        raise ValueError(
+            f"potential has the symbols {found}. Substitute a number for each parameter with "
+            ".subs(), and list the others in fields=."
+        )
+    if fields is None:
+        fields = found or [sympy.Symbol("u")]
+    symbols = tuple(fields) if isinstance(fields, Mapping | Sequence) else (fields,)
+    if not symbols or not all(isinstance(u, sympy.Symbol) for u in symbols):
+        raise TypeError(
+            f"fields holds {symbols}, but must hold the SymPy symbols of the potential."
+        )
+    if len(set(symbols)) < len(symbols):
+        raise ValueError(f"fields repeats a symbol in {symbols}. Give each part its own.")
+    if stray := [*(u for u in found if u not in symbols), *expression.atoms(AppliedUndef)]:
+        raise ValueError(
+            f"potential has the stray symbols {stray}, which are not among the fields {symbols}. "
+            "Substitute numbers for them with .subs(), or add them to fields=."
+        )
+    if expression.has(sympy.I, sympy.nan, sympy.zoo):
+        raise ValueError(f"potential is {expression}, but must be real. Write it in real fields.")
+    return Density(expression, symbols)
+
+
+def _stack(maps: list[Matrix]) -> Matrix:
+    if any(isinstance(B, LinearOperator) for B in maps):
+        rows, points = sparse.eye_array(len(maps) * maps[0].shape[0]).tocsc(), maps[0].shape[0]
+        first, *rest = (
+            aslinearoperator(rows[:, i * points : (i + 1) * points]) @ aslinearoperator(B)
+            for i, B in enumerate(maps)
+        )
+        return sum(rest, first)
+    if any(sparse.issparse(B) for B in maps):
+        return sparse.vstack([sparse.csr_array(B) for B in maps], format="csr")
+    return np.vstack(maps)

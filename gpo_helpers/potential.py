@@ -1,0 +1,255 @@
+"""The non-quadratic part V of an energy: a SymPy potential summed over points, or a black box.
+
+Both kinds give V, ∇V, ∇²V, the mean of ∇V over a segment, and their restriction to a basis.
+States are vectors (n,) or columns (n, k).
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sparse
+import sympy
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from sympy.codegen.rewriting import create_expand_pow_optimization
+
+from gpo_helpers.checks import EPS, Array
+
+Matrix = Any  # dense, sparse or a LinearOperator
+
+# Lobatto's five nodes on [0, 1], exact for an energy of degree 8. They include both ends, so
+# that a kink near an end is noticed.
+LOBATTO = (
+    (1 + np.array([-1, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1])) / 2,
+    np.array([9, 49, 64, 49, 9]) / 180,
+)
+
+
+@cache
+def gauss(nodes: int) -> tuple[Array, Array]:
+    """Gauss–Legendre nodes and weights on [0, 1], exact for an energy of degree 2 * nodes."""
+    s, w = np.polynomial.legendre.leggauss(nodes)
+    return (s + 1) / 2, w / 2
+
+
+def chain_rule_defect(rise: Any, slope: Any, size: Any, bend: Any) -> Any:
+    """What a quadrature `slope` = mean · (b − a) lacks of the `rise` V(b) − V(a).
+
+    Adding it to the mean, along b − a, makes the discrete energy law exact. On a short segment
+    the difference is round-off in values of V of the given `size`, and dividing it by |b − a|
+    would only add noise. So round-off is cut, and the rest is capped by the `bend`, the gap
+    between this rule and the trapezoid, which vanishes with the segment.
+    """
+    excess = np.maximum(np.abs(rise - slope) - 2 * EPS * size, 0.0)
+    return np.sign(rise - slope) * np.minimum(excess, 4 * bend)
+
+
+def _corrected(mean: Array, step: Array, defect: Array) -> Array:
+    length = np.sum(step * step, axis=0)
+    return mean + step * (defect / np.where(length > 0, length, 1))
+
+
+def like(vector: Array, states: Array) -> Array:
+    """`vector` shaped to broadcast along the first axis of `states`."""
+    return vector if states.ndim == 1 else vector[:, None]
+
+
+@dataclass(frozen=True)
+class Density:
+    """The function f of the fields at one point, with its derivatives."""
+
+    expression: sympy.Expr
+    symbols: tuple[sympy.Symbol, ...]
+
+    @cached_property
+    def variables(self) -> tuple[sympy.Symbol, ...]:
+        """Real stand-ins for the symbols, whose names thus never reach generated code."""
+        return sympy.symbols(f"u:{len(self.symbols)}", real=True)
+
+    @cached_property
+    def formula(self) -> sympy.Expr:
+        """f in the stand-ins. u**2.0 becomes a polynomial, and no float loses a digit in print."""
+        floats = {
+            c: sympy.Integer(int(c)) if float(c).is_integer() and abs(c) < 2**31 else c.evalf(20)
+            for c in self.expression.atoms(sympy.Float)
+        }
+        return self.expression.xreplace(
+            floats | dict(zip(self.symbols, self.variables, strict=True))
+        )
+
+    @cached_property
+    def partials(self) -> list[sympy.Expr]:
+        return self._differentiate(self.formula)
+
+    @cached_property
+    def degree(self) -> int | None:
+        """The total degree, or None if f is no polynomial."""
+        if not self.formula.is_polynomial(*self.variables):
+            return None
+        return int(sympy.Poly(self.formula, *self.variables).total_degree())
+
+    @cached_property
+    def rule(self) -> tuple[Array, Array]:
+        """Nodes and weights for the mean of ∇f over a segment."""
+        return LOBATTO if self.degree is None else gauss(max(1, (self.degree + 1) // 2))
+
+    def __call__(self, fields: Array, order: int = 0) -> Array:
+        """f, its m partials or its m² second partials, along the first axis, at fields (m, ...)."""
+        values = _lambdify(self, order)(*fields)
+        if len(values) == 1 and np.shape(values[0]) == fields.shape[1:]:
+            return values[0][None]
+        return np.array([np.broadcast_to(value, fields.shape[1:]) for value in values], float)
+
+    def _differentiate(self, f: sympy.Expr) -> list[sympy.Expr]:
+        # A kink gives a delta on a set of measure zero, which no quadrature sees.
+        return [
+            f.diff(u).replace(sympy.DiracDelta, lambda *_: sympy.S.Zero) for u in self.variables
+        ]
+
+
+@cache
+def _lambdify(density: Density, order: int) -> Callable[..., list[Any]]:
+    formulas = [density.formula]
+    for _ in range(order):
+        formulas = [partial for f in formulas for partial in density._differentiate(f)]
+    products = create_expand_pow_optimization(8)  # NumPy's u**3 costs as much as fifty products
+    return sympy.lambdify(density.variables, [products(f) for f in formulas], ["scipy", "numpy"])
+
+
+@dataclass(frozen=True, eq=False)
+class Potential:
+    """V(y) = Σᵢ wᵢ f(fields at point i), where the stacked fields are lift @ y + offset."""
+
+    density: Density
+    weights: Array  # (points,)
+    lift: Matrix | None = None  # (fields · points, n); None is the identity
+    offset: Array | None = None  # (fields · points,)
+
+    def fields(self, y: Array) -> Array:
+        """(fields, points) or (fields, points, k)."""
+        u = y if self.lift is None else self.lift @ y
+        if self.offset is not None:
+            u = u + like(self.offset, u)
+        return u.reshape(-1, self.weights.size, *y.shape[1:])
+
+    def value(self, y: Array) -> Array:
+        return self.weights @ self.density(self.fields(y))[0]
+
+    def gradient(self, y: Array) -> Array:
+        return self._gather(self.density(self.fields(y), 1))
+
+    def hessian(self, y: Array) -> Matrix:
+        u = self.fields(y)
+        second = (self.weights * self.density(u, 2)).reshape(len(u), *u.shape)
+        if isinstance(self.lift, np.ndarray):
+            parts = self.lift.reshape(*u.shape, -1)
+            return self.lift.T @ np.einsum("ijp,jpr->ipr", second, parts).reshape(self.lift.shape)
+        local = sparse.block_array([[sparse.diags_array(d) for d in row] for row in second]).tocsr()
+        if isinstance(self.lift, LinearOperator):
+            local = aslinearoperator(local)
+        return local if self.lift is None else self.lift.T @ local @ self.lift
+
+    def mean(self, a: Array, b: Array) -> Array:
+        """∫₀¹ ∇V((1 − s) a + s b) ds, such that mean · (b − a) = V(b) − V(a) to round-off."""
+        f, (nodes, weights) = self.density, self.density.rule
+        start, end = self.fields(a), self.fields(b)
+        step = end - start
+        slopes = [f(start + s * step, 1) for s in nodes]
+        mean = weights[0] * slopes[0]
+        for weight, slope in zip(weights[1:], slopes[1:], strict=True):
+            mean += weight * slope
+        if f.degree is not None:
+            return self._gather(mean)
+        w, before, after = self.weights, f(start)[0], f(end)[0]
+        defect = chain_rule_defect(
+            rise=w @ (after - before),
+            slope=w @ np.sum(mean * step, axis=0),
+            size=abs(w) @ (abs(after) + abs(before)),
+            bend=abs(w) @ abs(np.sum((mean - (slopes[0] + slopes[-1]) / 2) * step, axis=0)),
+        )
+        return _corrected(self._gather(mean), b - a, defect)
+
+    def restrict(self, modes: Array, center: Array | None) -> "Potential":
+        """x ↦ V(center + modes @ x)."""
+        lift = modes if self.lift is None else np.asarray(self.lift @ modes)
+        offset = self.offset if center is None else self.fields(center).ravel()
+        return replace(self, lift=lift, offset=offset)
+
+    def sample(self, points: Any, factors: Array) -> "Potential":
+        """A restricted potential summed over a few points alone, with their weights scaled."""
+        rows = np.arange(len(self.density.symbols))[:, None] * self.weights.size + points
+        offset = None if self.offset is None else self.offset[rows.ravel()]
+        lift = np.asarray(self.lift)[rows.ravel()]
+        return Potential(self.density, self.weights[points] * factors, lift, offset)
+
+    def _gather(self, partials: Array) -> Array:
+        """The gradient in y, from partials in the fields."""
+        weighted = (like(self.weights, partials[0]) * partials).reshape(-1, *partials.shape[2:])
+        return weighted if self.lift is None else self.lift.T @ weighted
+
+
+@dataclass(frozen=True, eq=False)
+class BlackBox:
+    """V given by functions of one state vector. Its value may be unknown."""
+
+    value_of: Callable[[Array], float] | None
+    gradient_of: Callable[[Array], Array]
+    modes: Array | None = None  # with a center, the affine map to the functions' own states
+    center: Array | None = None
+
+    def value(self, y: Array) -> Array:
+        if self.value_of is None:
+            raise ValueError(
+                "This energy has no value function. Give one to Energy.from_functions to evaluate H."
+            )
+        return self._call("value", self.value_of, y)[0]
+
+    def gradient(self, y: Array) -> Array:
+        gradient = self._call("gradient", self.gradient_of, y)
+        return gradient if self.modes is None else self.modes.T @ gradient
+
+    def hessian(self, y: Array) -> Array:
+        """By central differences of the gradient."""
+        h = EPS ** (1 / 3) * (np.abs(self._lifted(y)).max() or 1.0)
+        shifts = h * np.eye(y.size)
+        H = (self.gradient(y[:, None] + shifts) - self.gradient(y[:, None] - shifts)) / (2 * h)
+        return (H + H.T) / 2
+
+    def mean(self, a: Array, b: Array) -> Array:
+        # Without values there is no correction, so more nodes keep the energy instead.
+        nodes, weights = gauss(8) if self.value_of is None else LOBATTO
+        slopes = np.array([self.gradient(a + s * (b - a)) for s in nodes])
+        mean = np.tensordot(weights, slopes, 1)
+        if self.value_of is None:
+            return mean
+        before, after = self.value(a), self.value(b)
+        bend = np.sum(abs((mean - (slopes[0] + slopes[-1]) / 2) * (b - a)), axis=0)
+        slope = np.sum(mean * (b - a), axis=0)
+        defect = chain_rule_defect(after - before, slope, abs(after) + abs(before), bend)
+        return _corrected(mean, b - a, defect)
+
+    def restrict(self, modes: Array, center: Array | None) -> "BlackBox":
+        center = self.center if center is None else self._lifted(center)
+        return replace(
+            self, modes=modes if self.modes is None else self.modes @ modes, center=center
+        )
+
+    def _lifted(self, y: Array) -> Array:
+        y = y if self.modes is None else self.modes @ y
+        return y if self.center is None else y + like(self.center, y)
+
+    def _call(self, name: str, function: Callable[[Array], Any], y: Array) -> Array:
+        """One call for each state, on a copy, since the function may write to its argument."""
+        states = np.array(self._lifted(y).T, ndmin=2, order="C")
+        results = np.empty((len(states), 1 if name == "value" else states.shape[1]))
+        for state, result in zip(states, results, strict=True):
+            found = np.asarray(function(state))
+            if found.size != result.size or found.dtype.kind not in "iuf":
+                raise ValueError(
+                    f"The energy's {name} function returned {found.dtype} of shape {found.shape} "
+                    f"for a state of size {state.size}. It must return {result.size} real number(s)."
+                )
+            result[:] = found.ravel()
+        return results[0] if y.ndim == 1 else results.T
