@@ -1,0 +1,119 @@
+"""Trajectories of a reduced energy, by the cheapest exact path, for any operator."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import TypeVar
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from gpo_helpers.checks import Array
+from gpo_helpers.energy import Energy
+from gpo_helpers.integration.compiled import STRIDE, CompiledStepper, Terms, lay_out
+from gpo_helpers.integration.linear import run_linear
+from gpo_helpers.integration.stepping import HALVINGS, IntegrationError, Stepper
+from gpo_helpers.potential import Potential
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    """x' = D ∇H(x) for a reduced energy H.
+
+    Steps are solved in the coordinates x / scale, so that fields of very different size are all
+    solved to round-off. `floor` is the size of the basis's center in those coordinates.
+    """
+
+    energy: Energy
+    scale: Array
+    floor: float = 0.0
+
+    @cached_property
+    def scaled(self) -> Energy:
+        return self.energy if (self.scale == 1).all() else self.energy.restrict(np.diag(self.scale))
+
+    @cached_property
+    def is_linear(self) -> bool:
+        V = self.energy.potential
+        return V is None or (isinstance(V, Potential) and V.density.degree in (0, 1, 2))
+
+    @cached_property
+    def terms(self) -> Terms | None:
+        V = self.scaled.potential
+        return lay_out(V) if isinstance(V, Potential) and not self.is_linear else None
+
+    def run(
+        self, D: Array, state: Array, t: Array, dt: float | None, halvings: int = HALVINGS
+    ) -> Array:
+        """The states (r, k) at times t, from `state` at t[0], in steps of at most dt."""
+        out, x, H = np.empty((len(t), len(state))), state / self.scale, self.scaled
+        D = D / np.outer(self.scale, self.scale)
+        if self.is_linear:
+            steps = run_linear(D, H.hessian(0 * x), H.gradient(0 * x), x, t, dt, out)
+        elif self.terms is None:
+            steps = Stepper(D, H, self.floor, None, halvings).run(x, t, dt, out)
+        else:
+            stride = STRIDE // (self.terms.matrix.size + D.size + 4000) + 1
+            stepper = CompiledStepper(
+                D, H, self.floor, None, halvings, stride=stride, terms=self.terms
+            )
+            steps = stepper.run(x, t, dt, out)
+        try:
+            with one_blas_thread():
+                for _ in steps:
+                    if getattr(_worker, "stop", None) and _worker.stop.is_set():
+                        raise KeyboardInterrupt
+        except IntegrationError as error:
+            raise IntegrationError(
+                error.time, error.t, self.scale[:, None] * error.states
+            ) from None
+        if (self.scale != 1).any():
+            out *= self.scale
+        return out.T
+
+
+_worker = threading.local()
+
+
+def side_by_side(function: Callable[[T], R], items: Sequence[T], flows: Sequence[Flow]) -> list[R]:
+    """`function`, which runs the given flows, on each item, on all cores where that is safe.
+
+    A user's own functions may not be thread-safe, and would hold the interpreter anyway.
+    """
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    if len(items) < 2 or not all(flow.is_linear or flow.terms is not None for flow in flows):
+        return [function(item) for item in items]
+    stop = threading.Event()
+    pool = ThreadPoolExecutor(cores, initializer=lambda: setattr(_worker, "stop", stop))
+    with one_blas_thread(), pool:
+        try:
+            return list(pool.map(function, items))
+        finally:
+            stop.set()  # only the main thread hears Ctrl-C
+
+
+_controller = cache(ThreadpoolController)
+_lock, _limit, _holders = threading.Lock(), ExitStack(), [0]
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Small products run slower on several threads. The limit is global, so its users share it."""
+    with _lock:
+        if _holders[0] == 0:
+            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+        _holders[0] += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _holders[0] -= 1
+            if _holders[0] == 0:
+                _limit.close()
