@@ -1,0 +1,99 @@
+"""What the full-order models share: y' = D ∇H(y) on a grid, advanced by the AVF method."""
+
+from abc import ABC, abstractmethod
+from dataclasses import fields
+from typing import Any, ClassVar
+
+import numpy as np
+import scipy.fft
+
+from gpo_helpers.checks import Array, count, number, real_array, times
+from gpo_helpers.energy import Energy
+from gpo_helpers.integration.stepping import Product, Stepper
+from gpo_helpers.potential import Matrix
+from gpo_helpers.progress import progress
+
+
+class Problem(ABC):
+    """A frozen dataclass of settings, with an operator, an energy and an initial state."""
+
+    structure: ClassVar[str]
+    default_mu: ClassVar[float]
+    blocks: ClassVar[int] = 1
+    dt: float
+
+    def __post_init__(self) -> None:
+        for setting in fields(self):  # type: ignore[arg-type]
+            value = getattr(self, setting.name)
+            if setting.type is int:
+                count(setting.name, value, least=3)
+            elif setting.type is float:
+                number(setting.name, value, above=0 if setting.name == "dt" else -np.inf)
+
+    @property
+    @abstractmethod
+    def operator(self) -> Matrix:
+        """D, sparse."""
+
+    @property
+    @abstractmethod
+    def cell_size(self) -> float:
+        """The length, area or volume for each grid point."""
+
+    @abstractmethod
+    def energy(self, mu: float | None = None) -> Energy:
+        """H as in y' = D ∇H, without the cell size."""
+
+    @abstractmethod
+    def initial_state(self, mu: float | None = None) -> Array:
+        """y at the first time, (n,)."""
+
+    def solve(self, t: Any, mu: float | None = None, state0: Any = None) -> Array:
+        """The states (n, k) at times t, in steps of at most `dt`.
+
+        The solution starts at t[0], from `state0` or else the initial state for `mu`.
+        """
+        t, size = times(t), self.operator.shape[0]
+        state = self.initial_state(mu) if state0 is None else real_array("state0", state0)
+        if state.shape != (size,):
+            raise ValueError(f"state0 has shape {state.shape}, but must be one state, ({size},).")
+        out = np.empty((t.size, size))
+        out[0] = state
+        steps, done = self._run(state, t, mu, out), 1
+        for row in progress(range(t.size), "Solving"):
+            while done <= row:
+                done = next(steps)
+        return out.T
+
+    def _mu(self, mu: float | None) -> float:
+        return self.default_mu if mu is None else number("mu", mu)
+
+    def _run(self, state: Array, t: Array, mu: float | None, out: Array) -> Any:
+        """Fill the rows of `out`, and yield the count done at times, as `Stepper.run` does."""
+        return Stepper(self.operator, self.energy(mu)).run(state, t, self.dt, out)
+
+
+class PeriodicProblem(Problem):
+    """One field on a periodic grid, where D and A are diagonal in Fourier space."""
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """Points along each axis."""
+
+    def _run(self, state: Array, t: Array, mu: float | None, out: Array) -> Any:
+        shape, D, energy = self.shape, self.operator, self.energy(mu)
+        impulse = np.eye(1, state.size).ravel()
+        d, a = (scipy.fft.rfftn((M @ impulse).reshape(shape)) for M in (D, energy.quadratic))
+        # Round-off in these symbols would otherwise pump energy in or out, step after step.
+        d, a = 1j * d.imag if self.structure == "conservative" else d.real, a.real
+
+        def response(h: float) -> Product:
+            K = h * d / (1 - h / 2 * d * a)
+            if len(shape) == 1:
+                return Product(lambda g: np.fft.irfft(K * np.fft.rfft(g), shape[0]))
+            return Product(
+                lambda g: scipy.fft.irfftn(K * scipy.fft.rfftn(g.reshape(shape)), shape).ravel()
+            )
+
+        return Stepper(D, energy, plain_response=response).run(state, t, self.dt, out)
