@@ -1,0 +1,51 @@
+"""Gradient Preserving Operator Inference: reduced models of y' = D ∇H(y), learnt from snapshots.
+
+The names below are the public interface. The modules behind them may change.
+"""
+
+from importlib import import_module
+from typing import Any
+
+from gpo_helpers.discretization.allen_cahn import AllenCahn1D, AllenCahn2D
+from gpo_helpers.discretization.kdv import KdV
+from gpo_helpers.discretization.matrices import stiffness_matrix
+from gpo_helpers.discretization.plate import Plate
+from gpo_helpers.discretization.wave import Wave
+from gpo_helpers.energy import Energy
+from gpo_helpers.inference.basis import Basis, pod
+from gpo_helpers.inference.fit import fit
+from gpo_helpers.inference.operators import infer
+from gpo_helpers.inference.projection import Projection, project
+from gpo_helpers.integration.stepping import IntegrationError
+from gpo_helpers.measures import error_measures, relative_error
+from gpo_helpers.model import Model, galerkin
+from gpo_helpers.progress import progress
+from gpo_helpers.report import ModelWarning
+
+# These bring in h5py, Matplotlib or Jupyter, so they load when first used.
+_LAZY = {
+    "Study": "notebook.study",
+    "error_budget": "bound",
+    "explore": "notebook.explore",
+    "load": "files.models",
+    "plots": "notebook.plots",
+    "read_snapshots": "files.snapshots",
+}
+
+__all__ = [
+    "AllenCahn1D", "AllenCahn2D", "Basis", "Energy", "IntegrationError", "KdV", "Model",
+    "ModelWarning", "Plate", "Projection", "Study", "Wave", "error_budget", "error_measures",
+    "explore", "fit", "galerkin", "infer", "load", "plots", "pod", "progress", "project",
+    "read_snapshots", "relative_error", "stiffness_matrix",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module = import_module(f"{__name__}.{_LAZY[name]}")
+    return module if name == "plots" else getattr(module, name)
+
+
+def __dir__() -> list[str]:
+    return __all__

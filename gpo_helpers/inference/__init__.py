@@ -1,0 +1,1 @@
+"""From snapshots to a model: basis, projection, training pairs, operator."""

@@ -1,0 +1,139 @@
+"""From snapshots to a model, in one call."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gpo_helpers.checks import Array, choice, number
+from gpo_helpers.inference import diagnosis
+from gpo_helpers.inference.basis import Basis, Rank, pod
+from gpo_helpers.inference.cubature import choose_points
+from gpo_helpers.inference.operators import SOLVERS, STRUCTURES, infer, lyapunov
+from gpo_helpers.inference.projection import METHODS, Projection, inputs, project_inputs
+from gpo_helpers.inference.training import Training, training_step
+from gpo_helpers.model import Model, reduced_flow
+
+# The paper solves the dissipative problem by an interior-point method, whose tolerance leaves
+# directions below about this size unresolved. An exact solver needs the ridge in its place.
+PAPER_RIDGE = 1e-8
+
+
+def fit(
+    states: Any,
+    t: Any = None,
+    energy: Any = None,
+    *,
+    structure: str,
+    rank: Rank | None = None,
+    tolerance: float | None = None,
+    basis: Basis | None = None,
+    blocks: int = 1,
+    center: Any = None,
+    method: str = "matched",
+    ddts: Any = None,
+    gradients: str | None = None,
+    ridge: float | None = None,
+    solver: str | None = None,
+    refine: bool = False,
+    hyper_reduction: float | None = None,
+    check: bool = True,
+) -> Model:
+    """Learn the reduced model x' = D ∇H_r(x) from snapshots and a known energy.
+
+    Parameters
+    ----------
+    states : (n, k) array, a list of them, or a `Projection`
+        Snapshots, in columns. A projection brings its own times, energy and basis.
+    t : (k,) array, or one for each run
+    energy : Energy, or one for each run
+        The model keeps the first.
+    structure : str
+        "conservative": D = −Dᵀ. "dissipative": D + Dᵀ ⪯ 0. "gradient_flow": D = Dᵀ ⪯ 0.
+    rank, tolerance, blocks, center
+        As in `pod`.
+    basis : Basis
+        One made earlier. `rank` then truncates it.
+    method : str
+        "matched" fits the pairs that the time step itself satisfies. "paper", "paper-v" and
+        "paper-p" are GP-OpInf, GP-OpInf-V and GP-OpInf-P.
+    ddts : like `states`
+        Your own time derivatives, in place of differences.
+    gradients : "full" or "projected"
+        The snapshots at which the paper's methods take ∇H, by default the full ones.
+    ridge : float
+        As in `infer`. By default, matched pairs take the one that replays the snapshots best.
+    solver : str
+        As in `infer`.
+    refine : bool
+        Fit the operator to whole trajectories afterwards.
+    hyper_reduction : float
+        A relative tolerance for summing the potential over a few points in place of all.
+    check : bool
+        Replay the snapshots for the model's report, and warn of a doubtful fit.
+    """
+    _check_options(structure, method, ridge, solver, refine)
+    if hyper_reduction is not None:
+        number("hyper_reduction", hyper_reduction, above=0, below=1)
+    made = isinstance(states, Projection)
+    if made and any(value is not None for value in (t, energy, basis, ddts)):
+        raise ValueError("A Projection holds its own t, energy, basis and ddts. Leave those out.")
+    given = [] if made else inputs(states, t, energy, ddts)
+    if made or basis is not None:
+        data = states if made else project_inputs(given, basis, method != "matched")  # type: ignore[arg-type]
+        if tolerance is not None or center is not None or blocks not in (1, len(data.basis.ranks)):
+            raise ValueError(
+                "The basis is already made. Give tolerance, blocks and center to `pod`."
+            )
+        data = data if rank is None else data.truncate(rank)
+    else:
+        basis = pod(states, rank, blocks, center, tolerance=tolerance)
+        data = project_inputs(given, basis, method != "matched")
+    diagnosis.check_data(data, method)
+
+    cubature = None if hyper_reduction is None else choose_points(data, hyper_reduction)
+    flows = {H: reduced_flow(H_r, data.basis, cubature) for H, H_r in data.reduced.items()}
+    training = Training(data, tuple(flows[run.energy] for run in data.runs), training_step(data))
+    if method == "matched":
+        D, ridge = training.regress(structure, ridge, solver, gradients)
+    else:
+        D, ridge = _as_published(*data.pairs(method, gradients), structure, method, ridge, solver)
+    if refine:
+        from gpo_helpers.inference.refine import refine_operator
+
+        D = refine_operator(training, D, structure)
+
+    model = Model(
+        D, data.basis, data.runs[0].energy, structure, training.dt, method, ridge, cubature
+    )
+    model = replace(model, report=diagnosis.report(training, D, structure, refine, replay=check))
+    model.remember(flows)
+    if check:
+        diagnosis.warn(data, model)
+    return model
+
+
+def _as_published(
+    F: Array, Z: Array, structure: str, method: str, ridge: float | None, solver: str | None
+) -> tuple[Array, float]:
+    if structure == "conservative" and not ridge:
+        return lyapunov(F, Z, method), 0.0
+    ridge = PAPER_RIDGE if ridge is None else ridge
+    return infer(F, Z, structure, ridge=ridge, solver=solver), ridge
+
+
+def _check_options(structure: str, method: str, ridge: Any, solver: Any, refine: Any) -> None:
+    choice("structure", structure, STRUCTURES)
+    if choice("method", method, METHODS) in ("paper-v", "paper-p") and (
+        structure != "conservative" or ridge or refine
+    ):
+        raise ValueError(
+            f"method={method!r} is the paper's solve for structure='conservative', with no ridge "
+            "or refinement. Use method='paper' or the default."
+        )
+    if solver is not None:
+        choice("solver", solver, SOLVERS)
+    if ridge is not None and number("ridge", ridge) < 0:
+        raise ValueError(f"ridge is {ridge}, but must be at least 0, or None to have it chosen.")
+    if not isinstance(refine, bool | np.bool_):
+        raise TypeError(f"refine is {refine!r}, but must be True or False.")

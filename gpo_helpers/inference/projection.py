@@ -1,0 +1,230 @@
+"""Snapshots seen from a basis: all that fitting and the error measures need, from one pass."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gpo_helpers.checks import Array, choice, times
+from gpo_helpers.energy import Energy, checked_energy
+from gpo_helpers.inference.basis import Basis, Rank
+from gpo_helpers.snapshots import Snapshots, trajectories
+
+METHODS = ("matched", "paper", "paper-v", "paper-p")
+SAMPLES = 48  # snapshots of a run at which the full energy is checked
+
+
+@dataclass(frozen=True, eq=False)
+class Components:
+    """Columns split into their coordinates in a basis, and what is left outside it."""
+
+    inside: Array  # (r, k)
+    outside: Array  # (blocks, k), squared norms
+
+    @classmethod
+    def of(cls, Y: Array, basis: Basis) -> "Components":
+        inside, outside = [], []
+        for rows, own in basis.parts:
+            inside.append(basis.modes[rows, own].T @ Y[rows])
+            rest = np.matmul(basis.modes[rows, own], inside[-1], out=np.empty_like(Y[rows]))
+            rest -= Y[rows]  # explicitly, since a difference of squared norms would cancel
+            outside.append(np.einsum("ij,ij->j", rest, rest))
+        return cls(np.vstack(inside), np.array(outside))
+
+    @classmethod
+    def join(cls, parts: Sequence["Components"]) -> "Components":
+        return cls(np.hstack([p.inside for p in parts]), np.hstack([p.outside for p in parts]))
+
+    def truncate(self, basis: Basis, ranks: tuple[int, ...]) -> "Components":
+        dropped = [self.inside[own][r:] for (_, own), r in zip(basis.parts, ranks, strict=True)]
+        outside = self.outside + [np.sum(part**2, axis=0) for part in dropped]
+        return Components(self.inside[basis.leading(ranks)], outside)
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """One projected trajectory."""
+
+    t: Array
+    energy: Energy
+    states: Components  # less the center
+    norms: Array  # (blocks, k), squared, of the states themselves
+    gradients: Components | None  # of ∇H at the full snapshots
+    ddts: Array | None  # (r, k), the user's own derivatives
+    energies: Array  # (2, samples): H at some full snapshots, and the size of its terms there
+
+    @property
+    def x(self) -> Array:
+        """The coordinates, (r, k)."""
+        return self.states.inside
+
+    def derivatives(self) -> Array:
+        """The user's derivatives, or else the paper's second-order differences."""
+        if self.ddts is not None:
+            return self.ddts
+        return np.gradient(self.x, self.t, axis=1, edge_order=min(2, self.t.size - 1))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Projection:
+    """Trajectories projected on `basis`. Give it to `fit` or to `error_measures`."""
+
+    basis: Basis
+    runs: tuple[Run, ...]
+
+    def truncate(self, rank: Rank) -> "Projection":
+        """The projection on the first `rank` modes of each block, without a look at the grid."""
+        basis = self.basis.truncate(rank)
+        kept = self.basis.leading(basis.ranks)
+        runs = (
+            replace(
+                run,
+                states=run.states.truncate(self.basis, basis.ranks),
+                gradients=run.gradients and run.gradients.truncate(self.basis, basis.ranks),
+                ddts=None if run.ddts is None else run.ddts[kept],
+            )
+            for run in self.runs
+        )
+        return Projection(basis, tuple(runs))
+
+    def pairs(self, method: str = "matched", gradients: str | None = None) -> tuple[Array, Array]:
+        """The training pairs F and Z, each (r, samples), between which D is fitted: Z ≈ D F.
+
+        The paper pairs a derivative with the gradient at a snapshot. A matched pair is what one
+        AVF step satisfies exactly: the slope between two projected snapshots, and the mean
+        gradient along it. `gradients` is "full" or "projected", as in `fit`.
+        """
+        matched = choice("method", method, METHODS) == "matched"
+        where = choice(
+            "gradients", gradients or ("projected" if matched else "full"), ("full", "projected")
+        )
+        if matched and where == "full":
+            raise ValueError(
+                "Matched pairs use projected snapshots. Give method='paper' for gradients='full'."
+            )
+        F, Z = [], []
+        for run in self.runs:
+            if where == "full":
+                assert run.gradients is not None
+                F.append(run.gradients.inside)
+            elif matched and run.ddts is None:
+                F.append(self.reduced[run.energy].mean_gradient(run.x[:, :-1], run.x[:, 1:]))
+                Z.append(np.diff(run.x) / np.diff(run.t))
+                continue
+            else:
+                F.append(self.reduced[run.energy].gradient(run.x))
+            Z.append(run.derivatives())
+        return np.hstack(F), np.hstack(Z)
+
+    @cached_property
+    def reduced(self) -> dict[Energy, Energy]:
+        """The restriction to the basis of each energy of the runs."""
+        energies = dict.fromkeys(run.energy for run in self.runs)
+        return {H: H.restrict(self.basis.modes, self.basis.center) for H in energies}
+
+    def __repr__(self) -> str:
+        snapshots = sum(run.t.size for run in self.runs)
+        return f"Projection({snapshots} snapshots in {len(self.runs)} run(s), on {self.basis})"
+
+
+def project(states: Any, t: Any, energy: Any, basis: Basis, ddts: Any = None) -> Projection:
+    """Project trajectories, and their gradients, in one pass. The arguments are those of `fit`.
+
+    The result keeps no snapshot. It can be truncated, so a sweep over ranks and methods never
+    returns to the grid.
+    """
+    return project_inputs(inputs(states, t, energy, ddts), basis, gradients=True)
+
+
+@dataclass(frozen=True)
+class Input:
+    """One trajectory as the user gave it, checked."""
+
+    states: Snapshots
+    t: Array
+    energy: Energy
+    ddts: Snapshots | None
+
+
+def inputs(states: Any, t: Any, energy: Any, ddts: Any) -> list[Input]:
+    """The trajectories, each with its own times, energy and derivatives."""
+    runs = trajectories(states)
+
+    def each(name: str, values: list[Any]) -> list[Any]:
+        if len(values) != len(runs):
+            raise ValueError(
+                f"{name} lists {len(values)} entries for {len(runs)} run(s). Give one each."
+            )
+        return values
+
+    if t is None:
+        raise TypeError("t is missing. Give the time of each snapshot, with shape (k,).")
+    listed = isinstance(t, list | tuple) and any(np.ndim(part) for part in t)
+    all_t = each(
+        "t", [times(s, f"t[{i}]") for i, s in enumerate(t)] if listed else [times(t)] * len(runs)
+    )
+    energies = each(
+        "energy", list(energy) if isinstance(energy, list | tuple) else [energy] * len(runs)
+    )
+    all_ddts = each("ddts", [None] * len(runs) if ddts is None else [*trajectories(ddts, "ddts")])
+    for run, t, H, Z in zip(runs, all_t, energies, all_ddts, strict=True):
+        n, k = run.shape
+        if k != t.size:
+            remedy = "Transpose it." if n == t.size else "Give one time for each column."
+            raise ValueError(
+                f"{run.name} has shape {run.shape}, but t holds {t.size} times. Snapshots are the "
+                f"columns. {remedy}"
+            )
+        if k < 2:
+            raise ValueError(
+                f"{run.name} holds too few snapshots: one. Give at least two in each run."
+            )
+        if Z is not None and Z.shape != run.shape:
+            raise ValueError(
+                f"{Z.name} has shape {Z.shape}, but must match {run.name}, {run.shape}."
+            )
+        checked_energy(H, n)
+    return list(map(Input, runs, all_t, energies, all_ddts))
+
+
+def project_inputs(given: list[Input], basis: Basis, gradients: bool) -> Projection:
+    """The projection. Gradients at the full snapshots are costly, and only the paper needs them."""
+    if not isinstance(basis, Basis):
+        raise TypeError(f"basis is a {type(basis).__name__}, but must be a Basis, as `pod` gives.")
+    if (n := given[0].states.shape[0]) != len(basis.modes):
+        raise ValueError(
+            f"basis is for states of size {len(basis.modes)}, but the snapshots have size {n}. "
+            "Make it with `pod`, from snapshots on this grid."
+        )
+    return Projection(basis, tuple(_project(run, basis, gradients) for run in given))
+
+
+def _project(run: Input, basis: Basis, with_gradients: bool) -> Run:
+    H, k = run.energy, run.t.size
+    sampled = np.zeros(k, bool)
+    sampled[np.linspace(0, k - 1, SAMPLES).round().astype(int)] = H.has_value
+
+    def reduce(Y: Array, columns: slice) -> tuple[Components, Array, Components | None, Array]:
+        y = Y[:, sampled[columns]]
+        return (
+            Components.of(Y if basis.center is None else Y - basis.center[:, None], basis),
+            np.array([np.einsum("ij,ij->j", Y[rows], Y[rows]) for rows, _ in basis.parts]),
+            Components.of(H.gradient(Y), basis) if with_gradients else None,
+            np.array([H(y), np.abs(y * H.gradient(y)).sum(axis=0) / 2])
+            if y.size
+            else np.empty((2, 0)),
+        )
+
+    states, norms, gradients, energies = zip(*run.states.sweep(reduce, "Projecting"), strict=True)
+    ddts = run.ddts and run.ddts.sweep(lambda Z, _: basis.modes.T @ Z, "Projecting")
+    return Run(
+        run.t,
+        H,
+        Components.join(states),
+        np.hstack(norms),
+        Components.join(gradients) if with_gradients else None,
+        None if ddts is None else np.hstack(list(ddts)),
+        np.hstack(energies),
+    )

@@ -1,0 +1,115 @@
+"""The training problem: pairs to regress on, and trajectories to judge an operator by."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gpo_helpers.checks import Array
+from gpo_helpers.inference.operators import Regression
+from gpo_helpers.inference.projection import Projection, Run
+from gpo_helpers.integration.flow import Flow, side_by_side
+from gpo_helpers.integration.stepping import IntegrationError
+
+# The error of a trajectory is not smooth in the ridge, so the search tries each decade.
+RIDGES = (0.0, *(10.0**-p for p in range(14, 1, -1)))
+GOOD_ENOUGH = 1.05  # times the projection error, which no operator can beat
+ROUND_OFF = 1e-13  # relative error at which operators no longer differ
+LEGS = 8  # parts of a replay, after each of which a hopeless operator is dropped
+GAP = 4.0  # an interval this much longer than its neighbours is a gap in the data, and no step
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """Projected runs, each with the flow of its energy. Errors weigh all blocks alike."""
+
+    data: Projection
+    flows: tuple[Flow, ...]
+    dt: float
+
+    @property
+    def scale(self) -> Array:
+        return self.data.basis.scale
+
+    @cached_property
+    def floor(self) -> float:
+        """The squared projection error, or round-off if that is larger."""
+        weights = np.array([self.scale[own.start] ** -2 for _, own in self.data.basis.parts])
+        squares = (run.states.outside + ROUND_OFF**2 * run.norms for run in self.data.runs)
+        return float(sum(np.sum(weights @ part) for part in squares))
+
+    def error(self, D: Array, limit: float = np.inf) -> float:
+        """The squared error of a replay of all runs: infinite if it fails or exceeds `limit`."""
+        errors: list[float] = []  # shared, so that one bad run stops the others
+
+        def replay(item: tuple[Run, Flow]) -> None:
+            run, flow = item
+            state, first = run.x[:, 0], 0
+            for last in np.unique(np.linspace(0, run.t.size - 1, LEGS + 1).round().astype(int))[1:]:
+                if not self.floor + sum(errors) < limit:
+                    return
+                try:
+                    x = flow.run(D, state, run.t[first : last + 1], self.dt, halvings=2)
+                except IntegrationError:
+                    return errors.append(np.inf)
+                with np.errstate(over="ignore"):
+                    difference = (x - run.x[:, first : last + 1])[:, 1:] / self.scale[:, None]
+                    errors.append(float(np.sum(difference**2)))
+                state, first = x[:, -1], last
+
+        side_by_side(replay, list(zip(self.data.runs, self.flows, strict=True)), self.flows)
+        total = self.floor + sum(sorted(errors))
+        return total if total < limit else np.inf
+
+    def regress(
+        self, structure: str, ridge: float | None, solver: str | None, gradients: str | None
+    ) -> tuple[Array, float]:
+        """The operator from matched pairs, and its ridge: the given one, or the one that replays best."""
+        F, Z = self.data.pairs("matched", gradients)
+        # In the coordinates x / s, the gradient is s f and the operator D / (s sᵀ).
+        s, weights = self.scale[:, None], self._weights()
+        regression = Regression.of(F * s * weights, Z / s * weights)
+
+        def operator(ridge: float) -> Array:
+            return regression.solve(structure, ridge, solver) * (s * s.T)
+
+        if ridge is not None:
+            return operator(ridge), ridge
+        values = regression.singular_values
+        felt = [ridge for ridge in RIDGES if ridge == 0 or ridge * values[0] > values[-1] / 30]
+        best = (np.inf, felt[-1], operator(felt[-1]) if len(felt) == 1 else None)
+
+        def attempt(ridges: list[float]) -> None:
+            nonlocal best
+            for ridge in ridges:
+                if best[0] > GOOD_ENOUGH**2 * self.floor:
+                    D = operator(ridge)
+                    if (error := self.error(D, best[0])) < best[0]:
+                        best = (error, ridge, D)
+
+        if len(felt) > 1:
+            attempt(felt)
+            attempt([best[1] / 10**0.5, best[1] * 10**0.5] if best[1] else [])
+        return operator(best[1]) if best[2] is None else best[2], best[1]
+
+    def _weights(self) -> Array:
+        """Of the pairs: noise spoils the slope over a short interval, and curvature over a long one."""
+        runs = self.data.runs
+        if runs[0].ddts is not None:
+            return np.ones(1)
+        steps = np.concatenate([np.diff(run.t) for run in runs])
+        ratios = steps / np.median(steps)
+        return np.minimum(ratios, ratios**-2)
+
+
+def training_step(data: Projection) -> float:
+    """The longest interval between snapshots, gaps in the data aside."""
+
+    def longest(t: Array) -> float:
+        steps = np.diff(t)
+        around = np.pad(steps, 1, constant_values=np.median(steps))
+        usual = np.maximum(np.minimum(around[:-2], around[2:]), np.median(steps))
+        usual[[0, -1]] = np.maximum(usual[[0, -1]], around[[2, -3]])
+        return float(steps[steps <= GAP * usual].max())
+
+    return max(longest(run.t) for run in data.runs)

@@ -1,0 +1,111 @@
+"""The paper's error measures, and relative errors."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from gpo_helpers.checks import Array, number, real_array
+from gpo_helpers.inference.projection import Projection
+from gpo_helpers.integration.stepping import IntegrationError
+from gpo_helpers.model import Model
+from gpo_helpers.snapshots import trajectories
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorMeasures:
+    """Errors on one trajectory y. Those of the model are infinite if it blows up.
+
+    The first four are the paper's: squared norms, summed over the snapshots after the first,
+    times the step and the cell size. P projects on the basis.
+    """
+
+    approximation: float  # E, of y − the model's prediction
+    projection: float  # of y − P y
+    optimization: float  # of the reduced derivative − D Φᵀ ∇H(y)
+    gradient_projection: float  # of ∇H(y) − P ∇H(y)
+    relative: float  # of the prediction, in the Frobenius norm
+    relative_projection: float
+    relative_by_block: tuple[float, ...]
+    history: Array = field(repr=False)  # (k,), the squared error at each time, times the cell size
+
+
+def error_measures(model: Model, data: Projection, cell_size: float = 1.0) -> ErrorMeasures:
+    """Run `model` along one projected trajectory, with that trajectory's energy, and compare.
+
+    `data` comes from `project`, on the model's basis or on the larger one that it was cut from.
+    """
+    data, cell_size = on_basis_of(model, data), number("cell_size", cell_size, above=0)
+    (run,), basis = data.runs, model.basis
+    assert run.gradients is not None
+    try:
+        x = model.flow(run.energy).run(model.operator, run.x[:, 0], run.t, model.dt)
+    except IntegrationError as error:
+        x = np.full_like(run.x, np.inf)
+        x[:, : error.t.size] = error.states
+
+    def integral(squares: Array) -> float:
+        return float(cell_size * squares.sum(axis=0)[1:] @ np.diff(run.t))
+
+    def relative(squares: Array, norms: Array) -> float:
+        return float(np.sqrt(squares.sum() / (norms.sum() or 1)))
+
+    with np.errstate(over="ignore"):
+        errors = run.states.outside + [
+            np.sum((x - run.x)[own] ** 2, axis=0) for _, own in basis.parts
+        ]
+        return ErrorMeasures(
+            integral(errors),
+            integral(run.states.outside),
+            integral((run.derivatives() - model.operator @ run.gradients.inside) ** 2),
+            integral(run.gradients.outside),
+            relative(errors, run.norms),
+            relative(run.states.outside, run.norms),
+            tuple(map(relative, errors, run.norms)),
+            cell_size * errors.sum(axis=0),
+        )
+
+
+def on_basis_of(model: Model, data: Projection) -> Projection:
+    """One projected trajectory, truncated to the model's basis."""
+    if not isinstance(data, Projection):
+        raise TypeError(
+            f"data is a {type(data).__name__}. Give project(states, t, energy, model.basis)."
+        )
+    if len(data.runs) != 1:
+        raise ValueError(f"data holds {len(data.runs)} runs. Project and measure one at a time.")
+    own = model.basis
+    if len(own.ranks) == len(data.basis.ranks) and np.all(
+        np.less_equal(own.ranks, data.basis.ranks)
+    ):
+        data = data.truncate(own.ranks)
+    if not (
+        np.array_equal(own.modes, data.basis.modes)
+        and np.array_equal(own.center, data.basis.center)
+    ):  # type: ignore[arg-type]
+        raise ValueError(
+            "data is projected on another basis than the model's. Project on model.basis."
+        )
+    return data
+
+
+def relative_error(states: Any, approximation: Any) -> float:
+    """‖states − approximation‖ / ‖states‖ in the Frobenius norm, for two (n, k) arrays."""
+    if np.shape(states) != np.shape(approximation):
+        raise ValueError(
+            f"states has shape {np.shape(states)} and approximation has shape "
+            f"{np.shape(approximation)}. Give both on the same grid, at the same times."
+        )
+    if len(np.shape(states)) == 1:
+        states, approximation = (real_array("states", y)[:, None] for y in (states, approximation))
+    (exact,), (other,) = trajectories(states), trajectories(approximation, "approximation")
+
+    def squares(Y: Array, columns: slice) -> tuple[Any, Any]:
+        return np.sum((Y - other.read(columns)) ** 2), np.sum(Y**2)
+
+    error, size = np.sum(list(exact.sweep(squares, "Comparing")), axis=0)
+    if size == 0:
+        raise ValueError(
+            "states are all zero, so no error is relative to them. Use an absolute error."
+        )
+    return float(np.sqrt(error / size))
