@@ -1,9 +1,13 @@
 """A Jupyter kernel in the environment of the running interpreter."""
 
+import os
+import tempfile
 from typing import Any
 
 from jupyter_client.kernelspec import KernelSpecManager
 from jupyter_client.manager import AsyncKernelManager
+
+LONGEST_FOLDER = 90  # characters; the path of a Unix socket may have about 100
 
 
 class OwnKernel(AsyncKernelManager):
@@ -11,3 +15,7 @@ class OwnKernel(AsyncKernelManager):
 
     def __init__(self, **options: Any) -> None:
         super().__init__(kernel_spec_manager=KernelSpecManager(kernel_dirs=[]), **options)
+        self._sockets = tempfile.TemporaryDirectory(prefix="gpo-")
+        # Kernels that start together can pick the same TCP port; private socket files cannot clash.
+        if os.name == "posix" and len(self._sockets.name) < LONGEST_FOLDER:
+            self.transport, self.ip = "ipc", os.path.join(self._sockets.name, "k")

@@ -1,28 +1,38 @@
-"""Remake the files that the repository commits. The Makefile calls this; `gpo` does not."""
+"""Remake the files that the repository commits. The Makefile calls this; `gpo` does not.
 
-import hashlib
+python -m gpo_helpers.cli.maintain refresh [NOTEBOOK ...]
+python -m gpo_helpers.cli.maintain publish RUN_FOLDER
+"""
+
+import shutil
 import sys
 import time
 from collections import Counter
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
-import jupytext
 import nbformat
 from nbclient import NotebookClient
+from nbclient.exceptions import CellExecutionError
 
+from gpo_helpers.checks import choice
+from gpo_helpers.cli import plan, results
 from gpo_helpers.cli.kernel import OwnKernel
 from gpo_helpers.notebook import sources
+from gpo_helpers.notebook.study import RECORD, markdown_table, write_json
 
 KERNELSPEC = {"display_name": "Python 3", "language": "python", "name": "python3"}
+BEGIN, END = "<!-- claims:begin -->", "<!-- claims:end -->"
 
 
 def refresh(script: Path) -> None:
     """Execute a paired script into its notebook, leaving out all that varies between runs."""
-    notebook, target = jupytext.read(script), script.with_suffix(".ipynb")
+    notebook, target = nbformat.from_dict(plan.read(script)), script.with_suffix(".ipynb")
     seen: Counter[str] = Counter()
     for cell in notebook.cells:
         seen[cell.source] += 1
-        cell.id = hashlib.sha256(f"{seen[cell.source]}{cell.source}".encode()).hexdigest()[:8]
+        cell.id = plan.digest([cell.source, seen[cell.source]])
         cell.metadata = {"tags": cell.metadata.tags} if cell.metadata.get("tags") else {}
     metadata = {
         "kernelspec": KERNELSPEC,
@@ -42,11 +52,83 @@ def refresh(script: Path) -> None:
     finally:
         notebook.metadata = metadata
         nbformat.write(notebook, target)
+        script.touch()  # Jupytext distrusts a script that is older than its notebook.
+
+
+def publish(out: Path, root: Path) -> None:
+    """Replace root/figures, and the claims in root/docs/reproduction.md, from a paper-scale run."""
+    record = results.merge(out)
+    for name in dict.fromkeys([*sources.shipped(), *record["notebooks"]]):
+        run = record["notebooks"].get(name, {})
+        if run.get("status") != "finished" or run["parameters"] not in ({"scale": "paper"}, {}):
+            raise ValueError(
+                f"{out} holds no finished run of {name} at the paper's scale and settings. "
+                f"Make one with: gpo run {name} --scale paper --out {out}"
+            )
+    runs = record["notebooks"].items()
+    files = [out / name / file for name, run in runs for file in run.get("files", ())]
+    if twice := [name for name, n in Counter(file.name for file in files).items() if n > 1]:
+        raise ValueError(f"Two notebooks write {twice[0]}. Give one of them another label.")
+    page, figures = root / "docs" / "reproduction.md", root / "figures"
+    text = with_claims(page.read_text("utf-8"), record)
+
+    figures.mkdir(exist_ok=True)
+    for old in [*figures.glob("*.png"), *figures.glob("*.csv")]:
+        old.unlink()
+    for file in files:
+        shutil.copyfile(file, figures / file.name)
+    write_json(figures / RECORD, record)
+    page.write_text(text, "utf-8")
+
+
+def with_claims(page: str, record: Mapping[str, Any]) -> str:
+    """The page with tables of the record's claims and costs between its two markers."""
+    before, _, rest = page.partition(BEGIN)
+    if END not in rest:
+        raise ValueError(f"docs/reproduction.md needs the lines {BEGIN} and {END}, in that order.")
+    parts = []
+    for source, title in ("paper", "The paper's claims"), ("ours", "Our own claims"):
+        if claims := [claim for claim in record["claims"] if claim["source"] == source]:
+            header = ["Notebook", "Figure", "Claim", "Measured", "Verdict"]
+            table = markdown_table(header, map(_row, claims))
+            parts += [f"### {title}", f"{results.tally(claims)}.", table]
+    costs = [
+        [name, f"{run['seconds']:.0f}", str(run["peak_memory_mb"])]
+        for name, run in record["notebooks"].items()
+    ]
+    versions = ", ".join(f"{name} {number}" for name, number in record["versions"].items())
+    hardware = "{processor}, {cores} cores, {memory_gb} GB, {system}".format(**record["hardware"])
+    parts += [
+        "### The run",
+        f"`make figures` on {hardware}, with {versions}.",
+        markdown_table(["Notebook", "Wall time (s)", "Peak memory (MB)"], costs),
+    ]
+    return "\n\n".join([before + BEGIN, *parts, END + rest.partition(END)[2]])
+
+
+def _row(claim: Mapping[str, str]) -> list[str]:
+    measured = claim["measured"] + (f" ({claim['detail']})" if claim["detail"] else "")
+    verdict = claim["verdict"] + (f": {claim['change']}" if claim["change"] else "")
+    return [claim["notebook"], claim["figure"], claim["says"], measured, verdict]
+
+
+def _main(words: Sequence[str]) -> None:
+    match words:
+        case ["publish", out]:
+            publish(Path(out), sources.FOLDER.parent)
+        case ["refresh", *names]:
+            scripts = {sources.short_name(p): p for p in sorted(sources.FOLDER.glob("*.py"))}
+            for name in names or scripts:
+                start = time.perf_counter()
+                is_path = name.endswith(".py")
+                refresh(Path(name) if is_path else scripts[choice("notebook", name, scripts)])
+                print(f"{name}: refreshed in {time.perf_counter() - start:.0f} s", flush=True)
+        case _:
+            sys.exit(__doc__)
 
 
 if __name__ == "__main__":
-    scripts = {sources.short_name(path): path for path in sources.FOLDER.glob("*.py")}
-    for script in (scripts.get(name, Path(name)) for name in sys.argv[2:]):
-        start = time.perf_counter()
-        refresh(script)
-        print(f"{script.with_suffix('.ipynb')}: {time.perf_counter() - start:.0f} s")
+    try:
+        _main(sys.argv[1:])
+    except (ValueError, OSError, CellExecutionError) as error:
+        sys.exit(str(error))

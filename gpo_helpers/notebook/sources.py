@@ -2,6 +2,8 @@
 
 import ast
 import json
+import math
+import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,6 +14,8 @@ from gpo_helpers.checks import choice
 _PACKAGE = Path(__file__).parents[1]
 # A wheel carries the notebooks inside the package; a checkout keeps them beside it.
 FOLDER = (_PACKAGE if (_PACKAGE / "notebooks").is_dir() else _PACKAGE.parent) / "notebooks"
+SETTINGS = "GPO_PAPER_SETTINGS"  # the variable by which `gpo run` informs a kernel, as JSON
+WORDS = {"true": True, "false": False, "none": None, "null": None}
 
 
 def short_name(path: Path) -> str:
@@ -71,13 +75,44 @@ def literal(node: ast.expr | None) -> Any:
     raise ValueError(f"{found!r} is not a plain value. Give a number, a string, a list or None.")
 
 
-def paper_settings(name: str) -> dict[str, Any]:
-    """The defaults of a notebook as they stood when it was last refreshed.
+def typed(name: str, text: str, default: Any) -> Any:
+    """A parameter's value from its text on a command line, of the same kind as its default."""
+    if isinstance(default, str):
+        return text
+    word = text.strip()
+    try:
+        value = WORDS[word.lower()] if word.lower() in WORDS else _parse(word)
+    except (SyntaxError, ValueError, TypeError, ArithmeticError):
+        value = text
+    return value if default is None or value is None else _like(name, value, default)
+
+
+def _parse(text: str) -> Any:
+    return literal(ast.parse(text, mode="eval").body)
+
+
+def _like(name: str, value: Any, default: Any) -> Any:
+    if isinstance(default, list):
+        if isinstance(value, str) and default and isinstance(default[0], str):
+            value = [word.strip(" \"'") for word in value.strip("[]").split(",")]
+        items = value if isinstance(value, list) else [value]
+        return [_like(name, item, default[0]) for item in items] if default else items
+    if type(default) in (int, float) and type(value) in (int, float) and math.isfinite(value):
+        return type(default)(value) if value == int(value) else value
+    if default is not None and (type(value) is not type(default) or isinstance(value, float)):
+        raise ValueError(f"parameter {name} has {value!r}, but needs a value like {default!r}.")
+    return value
+
+
+def paper_settings(name: str, folder: Path = Path()) -> dict[str, Any]:
+    """The defaults of a notebook, in `folder` or shipped, as they stood when it was refreshed.
 
     A reader may edit the parameters cell and save it, so refreshing copies the cell's values
     into the notebook's metadata. A notebook that was never refreshed has only its cell.
     """
-    for path in [*sorted(Path().glob("*.ipynb")), *shipped().values()]:
+    if name in (told := json.loads(os.environ.get(SETTINGS, "{}"))):
+        return told[name]
+    for path in [*sorted(folder.glob("*.ipynb")), *shipped().values()]:
         if short_name(path) == name:
             notebook = json.loads(path.read_text("utf-8"))
             if settings := notebook["metadata"].get("paper_settings") or parameters(notebook):

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpo_helpers.checks import choice
-from gpo_helpers.notebook.sources import paper_settings
+from gpo_helpers.notebook.sources import paper_settings, typed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -36,9 +36,10 @@ class Study:
     def __init__(self, name: str, parameters: Mapping[str, Any]) -> None:
         self.name = name
         self.scale = choice("scale", parameters.get("scale", "quick"), SCALES)
+        self._paper = paper_settings(name)
         self.changed = {
             key: parameters[key]
-            for key, value in paper_settings(name).items()
+            for key, value in self._paper.items()
             if key in parameters and key not in ("scale", "out")
             if not _same(parameters[key], value)
         }
@@ -61,8 +62,12 @@ class Study:
         usual = quick if self.scale == "quick" else paper
         if given is None:
             return usual
+        unset = (key for key in self.changed if self._paper[key] is None)
+        name = next((key for key in unset if self.changed[key] is given), "given")
+        if isinstance(given, str | int | float):  # papermill's -p gives no lists, only text
+            given = typed(name, str(given), _plain(usual))
         if _same(given, usual):
-            self.changed = {key: value for key, value in self.changed.items() if value is not given}
+            self.changed.pop(name, None)
         return given
 
     def figure(self, figure: "Figure", label: int | str) -> None:
@@ -93,7 +98,11 @@ class Study:
         Floats show `digits` significant digits. One that is smaller than `floor` shows as
         "< floor", because round-off differs between machines.
         """
-        rows = list(zip(*columns.values(), strict=True))
+        entries = {name: list(column) for name, column in columns.items()}
+        lengths = {name: len(column) for name, column in entries.items()}
+        if len(set(lengths.values())) > 1:
+            raise ValueError(f"columns have the lengths {lengths}, but must have equal lengths.")
+        rows = list(zip(*entries.values(), strict=True))
         if label is not None:
             with self._file("table", label, ".csv").open("w", encoding="utf-8", newline="") as file:
                 csv.writer(file, lineterminator="\n").writerows([columns, *rows])
@@ -220,7 +229,7 @@ def _entry(value: Any, digits: int, floor: float) -> str:
         return str(value)
     if not np.isfinite(value):
         return "blows up"
-    if abs(value) < floor:
+    if abs(float(value)) < floor:
         return f"< {floor:g}"
     rounded = float(f"{value:.{digits}g}")
     return f"{rounded:.12g}" if 0.01 <= abs(rounded) < 1e4 else f"{value:.{digits - 1}e}"

@@ -1,0 +1,42 @@
+# Needs only Python 3.11 to 3.13 and make. docs/contributing.md lists the targets.
+# PYTHON=python3.13 picks the interpreter, NB=kdv picks notebooks, ARGS=... adds options.
+BIN := .venv/bin
+MAINTAIN := $(BIN)/python -m gpo_helpers.cli.maintain
+RUN := runs/paper
+
+.PHONY: run test lint lab notebooks figures publish setup
+
+run: setup
+	$(BIN)/gpo run $(NB) $(ARGS)
+
+# Matplotlib announces its first font cache on stderr, which nbval would take for a change.
+test: setup
+	@$(BIN)/python -c "import matplotlib.font_manager"
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 $(ARGS)
+
+lint: setup
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+
+lab: setup
+	$(BIN)/jupyter-lab --LabApp.default_url=/lab/tree/notebooks/00_start_here.ipynb $(ARGS)
+
+notebooks: setup
+	$(MAINTAIN) refresh $(NB)
+
+figures: setup
+	$(BIN)/gpo run $(NB) --scale paper --out $(RUN)
+	$(MAINTAIN) publish $(RUN)
+
+publish: setup
+	$(MAINTAIN) publish $(RUN)
+
+# An existing .venv is replaced only if PYTHON names another version.
+setup:
+	@[ -x $(BIN)/python ] && [ "$$($(BIN)/python -V)" = "$$($(or $(PYTHON),$(BIN)/python) -V)" ] \
+		|| $(or $(PYTHON),python3) -m venv --clear .venv
+	@[ -x $(BIN)/uv ] || { echo "Installing the locked dependencies into .venv"; \
+		$(BIN)/python -m ensurepip >/dev/null \
+		&& $(BIN)/python -m pip install --quiet --disable-pip-version-check uv; }
+	@$(BIN)/uv sync --quiet --locked --inexact --compile-bytecode --python $(BIN)/python

@@ -1,0 +1,3 @@
+from gpo_helpers.cli import main
+
+raise SystemExit(main())

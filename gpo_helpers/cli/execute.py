@@ -1,0 +1,98 @@
+"""One run through papermill, in a process of its own, which `schedule.launch` starts.
+
+The process reads the run from its standard input, and stops early if that input closes. So no
+kernel outlives the command or the Dask worker that asked for it, however that one ends.
+"""
+
+import _thread
+import contextlib
+import json
+import logging
+import os
+import signal
+import sys
+import threading
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from gpo_helpers.cli import results
+from gpo_helpers.cli.kernel import OwnKernel
+from gpo_helpers.cli.plan import Run
+from gpo_helpers.notebook import sources
+
+START_TIMEOUT = 300  # seconds; a kernel starts slowly on a crowded machine or a network disk
+
+
+def execute(run: Run, bar: bool) -> None:
+    """Execute the notebook into `run.out`, and save how that went."""
+    import nbformat
+    import papermill
+
+    target = run.out / run.file
+    notebook = nbformat.from_dict(run.notebook)
+    notebook.metadata.papermill = {}  # marks the file as one that a later run may replace
+    nbformat.write(notebook, target)
+    out = {"out": str(run.out)} if "out" in sources.parameters(notebook) else {}
+    os.environ[sources.SETTINGS] = json.dumps({run.name: run.paper_settings})
+    path = str(target).replace("{", "{{").replace("}", "}}")  # papermill formats its paths
+    started: list[Any] = []
+    start, error = time.perf_counter(), ""
+    try:
+        papermill.execute_notebook(
+            path,
+            path,
+            run.parameters | out,
+            kernel_name="python3",
+            language="python",
+            kernel_manager_class=OwnKernel,
+            start_timeout=START_TIMEOUT,
+            progress_bar=bar and {"desc": run.label, "leave": False},
+            on_cell_start=lambda cell, cell_index: started.append(cell),
+        )
+    except papermill.PapermillExecutionError as failure:
+        error = f"{_place(started)}: {failure.ename}: {failure.evalue}"
+    except RuntimeError as failure:  # the kernel died, most often for want of memory
+        error = f"{_place(started)}: {failure}"
+    results.save(
+        run,
+        "failed" if error else "finished",
+        error=error,
+        seconds=round(time.perf_counter() - start, 1),
+        peak_memory_mb=_peak_memory(),
+        **results.machine(),
+    )
+
+
+def _place(cells: Sequence[Any]) -> str:
+    """The last of these cells, by its number in the executed notebook and its first line."""
+    code = [cell.source.strip() for cell in cells if cell.cell_type == "code"]
+    code = [source for source in code if source]
+    return f"cell In [{len(code)}] ({code[-1].splitlines()[0]})" if code else "before any cell"
+
+
+def _peak_memory() -> int | None:
+    """The largest resident memory of the kernel, which has ended, in MB."""
+    if sys.platform == "win32":
+        return None
+    import resource
+
+    unit = 1 if sys.platform == "darwin" else 1024
+    return round(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * unit / 1e6)
+
+
+def _stop_with_parent() -> None:
+    os.read(sys.stdin.fileno(), 1)
+    _thread.interrupt_main()
+
+
+if __name__ == "__main__":
+    fields, bar = json.loads(sys.stdin.readline())
+    # jsonschema spends seconds loading this optional checker, which notebooks have no use for.
+    sys.modules["rfc3987_syntax"] = None  # type: ignore[assignment]
+    logging.disable(logging.ERROR)  # failures go into the run's record instead
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    with contextlib.suppress(KeyboardInterrupt):
+        threading.Thread(target=_stop_with_parent, daemon=True).start()
+        execute(Run(**fields | {"out": Path(fields["out"])}), bar)

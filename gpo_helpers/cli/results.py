@@ -1,0 +1,156 @@
+"""What runs leave behind: a record for each, the merged claims.json, and the tables."""
+
+import csv
+import os
+import platform
+import re
+import shutil
+import textwrap
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from gpo_helpers.cli.plan import Run
+from gpo_helpers.notebook.study import RECORD, forget, read_json, write_json
+
+FORMAT = 1  # of the merged claims.json
+PACKAGES = ("gpo-helpers", "numpy", "scipy", "numba", "sympy", "cvxpy", "scikit-fem", "matplotlib")
+MACHINE = ("versions", "hardware")
+
+
+def cores() -> int:
+    """The number of cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def machine() -> dict[str, Any]:
+    """The versions and the hardware that results depend on."""
+    import psutil
+
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    return {
+        "versions": {"python": platform.python_version()} | {p: version(p) for p in PACKAGES},
+        "hardware": {
+            "system": f"{platform.system()} {platform.machine()}",
+            "processor": model[1] if model else platform.processor(),
+            "cores": cores(),
+            "memory_gb": round(psutil.virtual_memory().total / 1e9, 1),
+        },
+    }
+
+
+def begin(run: Run) -> None:
+    """Clear the results of an earlier run. This one counts as interrupted until it ends."""
+    run.folder.mkdir(parents=True, exist_ok=True)
+    save(run, "interrupted")
+    forget(run.folder)
+
+
+def save(run: Run, status: str, **facts: Any) -> None:
+    """Write the record of a run."""
+    what = {"file": run.file, "parameters": run.parameters, "fingerprint": run.fingerprint}
+    write_json(run.record, what | {"status": status} | facts)
+
+
+def load(run: Run) -> dict[str, Any]:
+    """The record of this very run with its study's results, and not that of an earlier one."""
+    record = read_json(run.record)
+    if record.get("fingerprint") != run.fingerprint:
+        return {"status": "not run"}
+    return record | read_json(run.folder / RECORD)
+
+
+def finished(run: Run) -> bool:
+    """Whether the run reached its last cell, and its notebook is still there."""
+    return load(run)["status"] == "finished" and (run.out / run.file).exists()
+
+
+def outcome(run: Run) -> str:
+    """How a run ended, for the person watching."""
+    record = load(run)
+    if record["status"] != "finished":
+        kept = f"\n    The notebook up to there is {os.path.relpath(run.out / run.file)}"
+        return f"FAILED, {record.get('error', 'interrupted')}" + kept * ("seconds" in record)
+    memory = f", {record['peak_memory_mb']} MB" if record["peak_memory_mb"] else ""
+    return f"finished in {record['seconds']:.0f} s{memory}"
+
+
+def merge(out: Path) -> dict[str, Any]:
+    """Write out/claims.json from every notebook that has run into `out`, now or earlier."""
+    records = {
+        path.parent.name: read_json(path) | read_json(path.with_name(RECORD))
+        for path in out.glob("*/run.json")
+    }
+    records = dict(sorted(records.items(), key=lambda item: item[1]["file"]))
+    claims = [claim for record in records.values() for claim in record.pop("claims", ())]
+    merged: dict[str, Any] = {"format": FORMAT}
+    for record in records.values():
+        del record["fingerprint"]
+        for key in MACHINE:  # a notebook keeps its own only where they differ from the first
+            if key in record and merged.setdefault(key, record[key]) == record[key]:
+                del record[key]
+    merged |= {"notebooks": records, "claims": claims}
+    write_json(out / RECORD, merged)
+    return merged
+
+
+def gather(runs: Sequence[Run], out: Path) -> list[dict[str, Any]]:
+    """Write out/sweep.csv, with one row for each run, and return the rows."""
+    rows = []
+    for run in runs:
+        record = load(run)
+        row = {"run": run.label} | {key: run.parameters[key] for key in run.swept}
+        row |= {key: record.get(key) for key in ("status", "seconds", "peak_memory_mb")}
+        for key, number in record.get("numbers", {}).items():
+            row[f"recorded_{key}" if key in (*row, "failure") else key] = number
+        row |= Counter(claim["verdict"] for claim in record.get("claims", ()))
+        rows.append(row | {"failure": record.get("error")})
+    columns = sorted({key: None for row in rows for key in row}, key=lambda key: key == "failure")
+    rows = [{key: row.get(key) for key in columns} for row in rows]
+    (folder := out.expanduser()).mkdir(parents=True, exist_ok=True)
+    with (folder / "sweep.csv").open("w", encoding="utf-8", newline="") as file:
+        csv.writer(file).writerows([columns, *(row.values() for row in rows)])
+    return rows
+
+
+def sweep_table(rows: Sequence[Mapping[str, Any]]) -> str:
+    """The gathered rows for a terminal, without the long columns."""
+    keys = [key for key in rows[0] if key not in ("failure", "peak_memory_mb")]
+    entries = [[row[key] for key in keys] for row in rows]
+    return _aligned([keys, *([_short(entry) for entry in line] for line in entries)])
+
+
+def claims_table(runs: Sequence[Run]) -> str:
+    """The claims of these runs for a terminal, and a count of the verdicts."""
+    claims = [claim for run in runs for claim in load(run).get("claims", ())]
+    if not claims:
+        return "No claims were made."
+    keys = ("notebook", "id", "figure", "verdict")
+    header, *lines = _aligned([keys, *([c[key] for key in keys] for c in claims)]).splitlines()
+    width, text = shutil.get_terminal_size().columns, [header]
+    for line, claim in zip(lines, claims, strict=True):
+        text.append(line)
+        for key in filter(claim.get, ("says", "measured", "change")):
+            first = f"    {key + ':':10}"
+            text += textwrap.wrap(
+                claim[key], width, initial_indent=first, subsequent_indent=" " * 14
+            )
+    return "\n".join([*text, "", tally(claims) + "."])
+
+
+def tally(claims: Sequence[Mapping[str, str]]) -> str:
+    """How often each verdict was given."""
+    counts = Counter(claim["verdict"] for claim in claims).most_common()
+    return "; ".join(f"{verdict}: {count}" for verdict, count in counts).capitalize()
+
+
+def _short(entry: Any) -> str:
+    return "" if entry is None else f"{entry:.4g}" if isinstance(entry, float) else str(entry)
+
+
+def _aligned(lines: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)

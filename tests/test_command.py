@@ -1,0 +1,257 @@
+import csv
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import psutil
+import pytest
+import tiny
+
+from gpo_helpers.cli import lab, main, maintain, results
+from gpo_helpers.notebook import sources
+
+PATIENCE = 120  # seconds before a test gives up on another process
+
+
+@pytest.fixture(autouse=True)
+def shelf(tmp_path, monkeypatch):
+    """An empty working folder, and tiny notebooks in place of the project's."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sources, "FOLDER", tmp_path / "notebooks")
+    tiny.write(sources.FOLDER, "demo")
+    return sources.FOLDER
+
+
+def gpo(line):
+    return main(line.split())
+
+
+def read(path):
+    return json.loads(Path(path).read_text("utf-8"))
+
+
+def sweep_rows():
+    with open("runs/sweep/sweep.csv", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + PATIENCE
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+def test_a_batch_survives_a_failing_cell_and_a_dead_kernel(shelf, capsys):
+    tiny.write(shelf, "broken", "print('so far')", "mu / 0", "print('never')")
+    tiny.write(shelf, "dead", "os._exit(1)")
+    tiny.write(shelf, "demo", "ballast = b'x' * 300_000_000\ndel ballast")
+    before = {path: path.read_bytes() for path in shelf.iterdir()}
+
+    assert gpo("run") == 1
+    printed = capsys.readouterr().out
+    assert "broken: FAILED, cell In [5] (mu / 0): ZeroDivisionError" in printed
+    assert "dead: FAILED, cell In [4] (os._exit(1))" in printed
+    assert "[3/3] demo: finished" in printed
+    assert "Reproduced: 3." in printed
+
+    cells = [c for c in read("runs/quick/01_broken.ipynb")["cells"] if c["cell_type"] == "code"]
+    assert [cell["execution_count"] for cell in cells] == [1, 2, 3, 4, 5, None]
+    assert cells[3]["outputs"][0]["text"] == ["so far\n"]
+    record = read("runs/quick/claims.json")
+    assert [claim["notebook"] for claim in record["claims"]] == ["broken", "dead", "demo"]
+    assert [run["status"] for run in record["notebooks"].values()] == ["failed"] * 2 + ["finished"]
+    assert record["notebooks"]["demo"]["peak_memory_mb"] > 300
+    assert record["notebooks"]["broken"]["peak_memory_mb"] < 300
+    assert record["versions"]["python"] == sys.version.split()[0]
+    assert before == {path: path.read_bytes() for path in shelf.iterdir()}
+
+    # A notebook that runs again replaces its own results only.
+    tiny.write(shelf, "broken", "assert (mu, ranks) == (-1e-3, [10, 20])")
+    assert gpo("run broken -p mu -1e-3 -p ranks 10,20") == 0
+    claims = read("runs/quick/claims.json")["claims"]
+    assert [claim["verdict"] for claim in claims] == ["does not apply"] + ["reproduced"] * 2
+    assert claims[0]["change"] == "mu = -0.001, ranks = [10, 20]"
+
+
+def test_a_notebook_of_ones_own_runs_by_path_in_this_environment(tmp_path, monkeypatch):
+    decoy = tmp_path / "jupyter/kernels/python3"
+    decoy.mkdir(parents=True)
+    (decoy / "kernel.json").write_text(json.dumps({"argv": ["false"], "language": "python"}))
+    monkeypatch.setenv("JUPYTER_PATH", str(tmp_path / "jupyter"))
+    path = tiny.write(tmp_path / "mine", "own", "assert os.path.isdir('mine')")
+    path.rename(path.with_name("copy.ipynb"))
+
+    assert main(["run", "mine/copy.ipynb", "-p", "mu", "2", "--out", "a {b}"]) == 0
+    assert [claim["verdict"] for claim in read("a {b}/claims.json")["claims"]] == ["does not apply"]
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("run dmeo", "Did you mean 'demo'?"),
+        ("run missing/demo.ipynb", "Check the path"),
+        ("run demo -p rank 3", "Did you mean 'ranks'?"),
+        ("run demo --sweep nu 1 2", "Did you mean 'mu'?"),
+        ("run demo -p mu fast", "needs a value like 1.0"),
+        ("run demo -p scale papr", "Did you mean 'paper'?"),
+        ("run demo -p out x", "--out"),
+        ("run demo -p mu 1 --sweep mu 2 3", "twice"),
+        ("run demo --sweep mu", "no values"),
+        ("run demo --jobs 0", "at least 1"),
+        ("run demo --out notebooks", "overwrite the source"),
+        ("run demo --out copies", "overwrite the source"),
+        ("run demo --scale paper --out figures", "make figures"),
+        ("run demo --sweep mu 1 2 --scheduler tcp://127.0.0.1:8786", "pip install"),
+    ],
+)
+def test_mistakes_are_refused_before_anything_runs(line, message, capsys, monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)  # as if Dask were not installed
+    lab.copy(Path("copies"))
+    assert gpo(line) == 2
+    assert message in capsys.readouterr().err
+    assert not list(Path().rglob("*.json"))
+
+
+def test_a_grid_shares_the_cores_and_repeats_only_what_has_not_finished(shelf, monkeypatch):
+    monkeypatch.setattr(results, "cores", lambda: 6)
+    monkeypatch.delenv("NUMBA_NUM_THREADS", raising=False)
+    body = (
+        "print(mu, ranks, file=open('log', 'a'), flush=True)\n"
+        "study.record(threads=int(os.environ['NUMBA_NUM_THREADS']))\n"
+        "assert (mu, ranks) != (3, 5) or os.path.exists('mended')"
+    )
+    tiny.write(shelf, "demo", body)
+    line = "run demo --sweep mu 2 3 --sweep ranks 5 5,6 --jobs 2"
+    assert gpo(line) == 1
+    rows = sweep_rows()
+    assert [(row["mu"], row["ranks"], row["square"], row["status"]) for row in rows] == [
+        ("2.0", "5", "4.0", "finished"),
+        ("2.0", "[5, 6]", "4.0", "finished"),
+        ("3.0", "5", "9.0", "failed"),
+        ("3.0", "[5, 6]", "9.0", "finished"),
+    ]
+    assert {row["threads"] for row in rows} == {"3.0"}
+    assert "AssertionError" in rows[2]["failure"]
+    assert all(Path("runs/sweep", row["run"], "01_demo.ipynb").exists() for row in rows)
+
+    Path("mended").touch()
+    monkeypatch.setenv("NUMBA_NUM_THREADS", "1")
+    assert gpo(line) == 0
+    assert Path("log").read_text().splitlines()[4:] == ["3.0 5"]
+
+    tiny.write(shelf, "demo", "study.record(square=-1)")
+    assert gpo("run demo --sweep mu 2 --sweep ranks 5") == 0
+    assert [row["square"] for row in sweep_rows()] == ["-1.0"]
+
+
+def interrupt_a_sweep(shelf, options):
+    """Send Ctrl-C when one run has finished and one is under way. Returns the line to resume."""
+    here = shelf.parent.as_posix()
+    body = (
+        f"print(mu, os.getpid(), file=open({here!r} + '/log', 'a'), flush=True)\n"
+        f"while mu == 2 and not os.path.exists({here!r} + '/go'): time.sleep(0.05)\n"
+        "assert mu != 3"
+    )
+    tiny.write(shelf, "demo", body)
+    line = f"run notebooks/01_demo.ipynb {options} --sweep mu 1 2"
+    command = [sys.executable, "-m", "gpo_helpers.cli", *line.split()]
+    with subprocess.Popen(
+        command, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+    ) as process:
+        try:
+            wait_until(Path("runs/sweep/demo-mu=1.0/claims.json").exists)
+            wait_until(lambda: "2.0 " in Path("log").read_text())
+        finally:
+            process.send_signal(signal.SIGINT)
+        assert process.wait(PATIENCE) == 130
+    assert [row["status"] == "finished" for row in sweep_rows()] == [True, False]
+    return line
+
+
+def started():
+    return sorted(line.split() for line in Path("log").read_text().splitlines())
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
+def test_ctrl_c_stops_the_kernels_and_the_sweep_resumes(shelf):
+    line = interrupt_a_sweep(shelf, "--jobs 2")
+    wait_until(lambda: not psutil.pid_exists(int(started()[1][1])))
+    Path("go").touch()
+    assert gpo(line) == 0
+    assert [mu for mu, _ in started()] == ["1.0", "2.0", "2.0"]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
+def test_a_sweep_on_a_cluster_survives_an_interruption_and_a_failed_run(shelf):
+    distributed = pytest.importorskip("distributed")
+    with distributed.LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    ) as cluster:
+        line = interrupt_a_sweep(shelf, f"--scheduler {cluster.scheduler_address}")
+        Path("go").touch()
+        assert gpo(line + " 3") == 1
+    assert [mu for mu, _ in started()] == ["1.0", "2.0", "2.0", "3.0"]
+    assert [(row["square"], row["status"]) for row in sweep_rows()] == [
+        ("1.0", "finished"),
+        ("4.0", "finished"),
+        ("9.0", "failed"),
+    ]
+    assert read("runs/sweep/demo-mu=2.0/claims.json")["claims"][0]["verdict"] == "does not apply"
+
+
+def test_only_a_whole_run_at_the_papers_settings_is_published(shelf, tmp_path):
+    page, stale = Path("docs/reproduction.md"), Path("figures/figure_99.png")
+    for path in page, stale:
+        path.parent.mkdir()
+        path.write_text(f"Above\n{maintain.BEGIN}\nstale\n{maintain.END}\nBelow\n")
+    tiny.write(shelf, "demo", "study.table({'r': [1]}, 1)")
+    assert gpo("run --scale paper --out paper") == 0
+
+    other = tiny.write(shelf, "other")
+    with pytest.raises(ValueError, match="no finished run of other"):
+        maintain.publish(Path("paper"), tmp_path)
+    other.unlink()
+    path = Path("paper/demo/run.json")
+    good = read(path)
+    for fault in (
+        {"status": "failed"},
+        {"parameters": {"scale": "quick"}},
+        {"parameters": {"scale": "paper", "mu": 2}},
+    ):
+        path.write_text(json.dumps(good | fault))
+        with pytest.raises(ValueError, match="no finished run of demo"):
+            maintain.publish(Path("paper"), tmp_path)
+    assert stale.exists()
+
+    path.write_text(json.dumps(good))
+    maintain.publish(Path("paper"), tmp_path)
+    assert sorted(os.listdir("figures")) == ["claims.json", "table_01.csv"]
+    lines = page.read_text("utf-8").splitlines()
+    assert (lines[0], lines[-1]) == ("Above", "Below")
+    assert "| demo | 1 | μ is positive | μ = 1.0 | reproduced |" in lines
+    assert "stale" not in lines
+
+
+def test_lab_overwrites_no_edits_and_leaves_authentication_alone(shelf, monkeypatch):
+    from jupyterlab.labapp import LabApp
+
+    launches = []
+    monkeypatch.setattr(LabApp, "launch_instance", launches.append)
+    monkeypatch.setenv("JUPYTER_PREFER_ENV_PATH", "1")
+    assert gpo("lab mine") == 0
+    Path("mine/01_demo.ipynb").write_text("edited")
+    new = tiny.write(shelf, "new")
+    assert gpo("lab mine --port 9999") == 0
+    assert Path("mine/01_demo.ipynb").read_text() == "edited"
+    assert Path("mine", new.name).read_bytes() == new.read_bytes()
+    assert launches[1] == [
+        f"--ServerApp.root_dir={Path('mine').resolve()}",
+        "--LabApp.default_url=/lab/tree/01_demo.ipynb",
+        "--port",
+        "9999",
+    ]

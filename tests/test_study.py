@@ -1,0 +1,182 @@
+import csv
+import json
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from PIL import Image
+
+from gpo_helpers.notebook import sources, study
+from gpo_helpers.notebook.study import Study
+
+PAPER = {"scale": "quick", "out": None, "n": 40, "mu": 2**0.5, "tests": [1, 2], "ranks": None}
+
+
+@pytest.fixture
+def shown(monkeypatch):
+    texts = []
+    monkeypatch.setattr(study, "_show", texts.append)
+    return texts
+
+
+@pytest.fixture
+def start(tmp_path, monkeypatch, shown):
+    """Start a study beside a notebook whose reader has edited and saved its parameters cell."""
+    cell = {"metadata": {"tags": ["parameters"]}, "source": ["n = 7"]}
+    notebook = {"metadata": {"paper_settings": PAPER}, "cells": [cell]}
+    (tmp_path / "01_demo.ipynb").write_text(json.dumps(notebook))
+    monkeypatch.chdir(tmp_path)
+    return lambda **changes: Study("demo", PAPER | changes)
+
+
+def saved(run):
+    return json.loads((run.folder / "claims.json").read_text("utf-8"))
+
+
+def picture():
+    figure = Figure(figsize=(2, 1))
+    figure.add_subplot().plot([0, 1])
+    return figure
+
+
+@pytest.mark.parametrize(
+    ("settings", "holds", "options", "verdict"),
+    [
+        ({}, True, {}, "reproduced"),
+        ({}, np.False_, {}, "not reproduced"),
+        ({}, True, {"change": "exact derivatives"}, "reproduced with a stated change"),
+        ({}, False, {"change": "exact derivatives"}, "not reproduced"),
+        ({}, True, {"needs_paper_scale": True}, "needs the paper scale"),
+        ({"scale": "paper"}, False, {"needs_paper_scale": True}, "not reproduced"),
+        ({"n": 7}, True, {}, "does not apply"),
+        ({"tests": [1, 2, 3]}, False, {}, "does not apply"),
+        ({"mu": np.sqrt(2), "tests": (1.0, 2.0), "out": "elsewhere"}, True, {}, "reproduced"),
+    ],
+)
+def test_verdict_on_a_claim_of_the_paper(start, shown, settings, holds, options, verdict):
+    run = start(**settings)
+    run.claim("drift", 8, "H is constant", "below 1e-11", holds, detail="3.7e-13", **options)
+    [claim] = saved(run)["claims"]
+    assert (claim["verdict"], claim["figure"], claim["detail"]) == (verdict, "8", "3.7e-13")
+    assert verdict.capitalize() in shown[0]
+    assert "3.7e-13" not in shown[0]
+
+
+def test_our_own_claims_are_judged_at_any_settings(start):
+    run = start(n=7)
+    run.finding("a", None, "true", "true", True)
+    run.finding("b", None, "true", "false", False)
+    assert [claim["verdict"] for claim in saved(run)["claims"]] == ["holds", "does not hold"]
+
+
+def test_a_cell_run_twice_replaces_its_claim(start):
+    run = start()
+    for holds in True, False:
+        run.claim("a", 1, "says", "measured", holds)
+    assert [claim["verdict"] for claim in saved(run)["claims"]] == ["not reproduced"]
+
+
+@pytest.mark.parametrize(
+    ("scale", "given", "value", "changed"),
+    [
+        ("quick", None, [10], {}),
+        ("paper", None, range(10, 30, 10), {}),
+        ("paper", [10, 20], [10, 20], {}),
+        ("paper", "[10, 20]", [10, 20], {}),
+        ("paper", 10, [10], {"ranks": 10}),
+    ],
+)
+def test_pick(start, scale, given, value, changed):
+    run = start(scale=scale, ranks=given)
+    assert run.pick([10], range(10, 30, 10), given) == value
+    assert run.changed == changed
+
+
+def test_pick_excuses_no_other_parameter_of_equal_value(start):
+    run = start(n=10, ranks=10)
+    run.pick(10, 20, 10)
+    assert run.changed == {"n": 10}
+
+
+def test_a_new_run_removes_its_old_results_and_nothing_else(start, tmp_path):
+    first = start(out="results")
+    for label in 8, "13b", "bound":
+        first.figure(picture(), label)
+    first.claim("a", 8, "says", "measured", True)
+    assert saved(first)["files"] == ["demo_bound.png", "figure_08.png", "figure_13b.png"]
+    with Image.open(tmp_path / "results/demo/figure_08.png") as image:
+        assert image.width > image.height > 100
+    (first.folder / "mine.png").touch()
+
+    second = start(out="results")
+    assert sorted(path.name for path in second.folder.iterdir()) == ["claims.json", "mine.png"]
+    assert saved(second)["claims"] == []
+
+
+def test_nothing_is_kept_by_default(start, tmp_path):
+    start().figure(picture(), 1)
+    assert [path.name for path in tmp_path.iterdir()] == ["01_demo.ipynb"]
+
+
+def test_a_table_is_shown_rounded_and_saved_in_full(start, shown):
+    run, errors = start(), np.array([1.2345e-3, 123.4, 3e-17, np.inf])
+    run.table({"r": range(4), "|e|": errors}, 1, floor=1e-14)
+    assert shown[0].splitlines() == [
+        r"| r | \|e\| |",
+        "| --- | --- |",
+        "| 0 | 1.2e-03 |",
+        "| 1 | 120 |",
+        "| 2 | < 1e-14 |",
+        "| 3 | blows up |",
+    ]
+    with (run.folder / "table_01.csv").open() as file:
+        assert [float(row["|e|"]) for row in csv.DictReader(file)] == list(errors)
+
+
+def test_an_infinite_number_leaves_the_record_valid_json(start):
+    run = start()
+    run.record(error=np.inf, drift=np.float32(0.5))
+    assert saved(run)["numbers"] == {"error": "inf", "drift": 0.5}
+
+
+def test_bad_input_is_named(start):
+    with pytest.raises(ValueError, match="Did you mean 'paper'"):
+        start(scale="papr")
+    with pytest.raises(TypeError, match="holds"):
+        start().claim("a", 1, "says", "measured", np.array([True, False]))
+    with pytest.raises(ValueError, match="label"):
+        start().figure(picture(), "a/b")
+    with pytest.raises(ValueError, match="lengths"):
+        start().table({"a": [1], "b": [1, 2]})
+
+
+@pytest.mark.parametrize(
+    ("text", "default", "value"),
+    [
+        ("1e-3", 0.1, 1e-3),
+        ("1e3", 10, 1000),
+        ("-5.5", -6, -5.5),
+        ("2", 0.5, 2.0),
+        ("5/12", 0.5, 5 / 12),
+        ("false", True, False),
+        ("none", 1e-3, None),
+        ("10,20", None, [10, 20]),
+        ("[1e-3, 2]", [0.5], [1e-3, 2.0]),
+        ("40", [10, 20], [40]),
+        ("paper,paper-v", ["matched"], ["paper", "paper-v"]),
+        ("2024", "name", "2024"),
+        ("data/run 1.mat", None, "data/run 1.mat"),
+        ("u**4 / 4", None, "u**4 / 4"),
+    ],
+)
+def test_text_takes_the_type_of_the_default(text, default, value):
+    assert repr(sources.typed("x", text, default)) == repr(value)
+
+
+@pytest.mark.parametrize(
+    ("text", "default"),
+    [("ten", 10), ("1,2", 0.5), ("1e999", 0.5), ("1/0", 0.5), ("2", True), ("[1, a]", [1])],
+)
+def test_text_of_another_type_is_refused(text, default):
+    with pytest.raises(ValueError, match="parameter x"):
+        sources.typed("x", text, default)
