@@ -18,7 +18,7 @@ from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import ScaledTranslation
 from numpy.typing import ArrayLike
 
-from ..checks import Array
+from gpo_helpers.checks import Array
 
 __all__ = ["against_rank", "fields", "history", "panels", "profiles", "space_time", "style"]
 

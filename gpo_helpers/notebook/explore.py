@@ -1,0 +1,255 @@
+"""The live view that ends an equation's notebook.
+
+Every model is fitted and run before the view appears, so that a slider only has to draw.
+"""
+
+import io
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from IPython.display import Image, display
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+from gpo_helpers.checks import Array, choice, count, times
+from gpo_helpers.discretization.allen_cahn import AllenCahn2D
+from gpo_helpers.discretization.plate import Plate
+from gpo_helpers.inference.basis import Basis
+from gpo_helpers.inference.fit import fit
+from gpo_helpers.inference.projection import METHODS, Projection
+from gpo_helpers.integration.stepping import IntegrationError
+from gpo_helpers.model import galerkin
+from gpo_helpers.notebook import plots
+from gpo_helpers.progress import live_notebook, progress
+from gpo_helpers.report import ModelWarning
+
+FRAMES = 100  # stops of the time slider, after the first
+DPI = 85  # the picture then fits a notebook's column
+
+Key = tuple[str, int, float]  # method, rank, μ
+
+
+def explore(
+    problem: Any,
+    t: Any,
+    solutions: Mapping[float, Array],
+    data: Projection,
+    ranks: Sequence[int],
+    *,
+    methods: Sequence[str] = ("paper", "matched", "SP-G"),
+    **options: Any,
+) -> None:
+    """Show full and reduced solutions, with sliders for the rank, the parameter and the time.
+
+    Where nobody can move a slider, as under papermill, one model is run for a still picture.
+
+    Parameters
+    ----------
+    problem : Wave, KdV, Plate, AllenCahn1D or AllenCahn2D
+    t : (k,) array
+    solutions : dict
+        For each stop μ of the parameter slider, the full solution (n, k).
+    data : Projection
+        The training runs, from `project`. Every rank truncates its basis.
+    ranks : list of ints
+    methods : list of str
+        Methods of `fit`, or "SP-G" for the intrusive model.
+    **options
+        For `fit`, such as `hyper_reduction`.
+    """
+    t, ranks = times(t), sorted({count("ranks", r) for r in ranks})
+    methods = [choice("methods", method, (*METHODS, "SP-G")) for method in methods]
+    _check(t, solutions, data, ranks, methods)
+    data.basis.truncate(ranks[-1])  # refuses too high a rank, in a batch run as well
+    mus = sorted(solutions)
+    first = methods[0], ranks[len(ranks) // 2], mus[len(mus) // 2]
+    if not (live := live_notebook()):
+        methods, ranks, mus = [first[0]], [first[1]], [first[2]]
+
+    frames = np.unique(np.linspace(0, t.size - 1, FRAMES + 1).round().astype(int))
+    t, full = t[frames], {mu: np.asarray(solutions[mu])[:, frames] for mu in mus}
+    runs = dict(_simulate(problem, t, full, data, list(product(ranks, methods)), options))
+    picture = _Picture(problem, t, full, runs)
+    display(_controls(picture, first) if live else Image(picture.draw(first, t.size // 2)))
+
+
+@dataclass(frozen=True, eq=False)
+class _Run:
+    """One reduced trajectory. Its arrays end early if the model blows up."""
+
+    basis: Basis
+    coordinates: Array  # (r, frames)
+    error: Array  # of the first field, relative to that field's largest norm
+    energy: Array
+
+
+def _simulate(
+    problem: Any,
+    t: Array,
+    full: Mapping[float, Array],
+    data: Projection,
+    cases: list[tuple[int, str]],
+    options: Mapping[str, Any],
+) -> Iterator[tuple[Key, _Run]]:
+    options = {"structure": problem.structure, "check": False, **options}
+    energies = {mu: problem.energy(mu) for mu in full}
+    step = float(np.diff(data.runs[0].t).max())
+    for rank, method in progress(cases, "Preparing the view"):
+        if method == "SP-G":
+            rom = galerkin(problem.operator, data.runs[0].energy, data.basis.truncate(rank), step)
+        else:
+            rom = fit(data, rank=rank, method=method, **options)
+        for mu, states in full.items():
+            try:  # a poor model is worth seeing, and the picture says so better than a warning
+                with warnings.catch_warnings(action="ignore", category=ModelWarning):
+                    x = rom.simulate(states[:, 0], t, energies[mu])
+            except IntegrationError as failure:
+                x = failure.states
+            u = states[: len(states) // problem.blocks]
+            with np.errstate(over="ignore", invalid="ignore"):
+                gap = rom.basis.decompress(x)[: len(u)] - u[:, : x.shape[1]]
+                error = np.linalg.norm(gap, axis=0) / np.linalg.norm(u, axis=0).max()
+                energy = rom.reduced_energy(x, energies[mu])
+            yield (method, rank, mu), _Run(rom.basis, x, error, energy)
+
+
+class _Picture:
+    """One figure whose curves are replaced, which is several times faster than a new figure."""
+
+    def __init__(
+        self, problem: Any, t: Array, full: Mapping[float, Array], runs: Mapping[Key, _Run]
+    ) -> None:
+        self.t, self.full, self.runs = t, full, runs
+        self.cell = 1.0 if isinstance(problem, Plate) else problem.cell_size
+        self.energies = {mu: problem.energy(mu)(states) for mu, states in full.items()}
+        planar = isinstance(problem, AllenCahn2D)
+        self.figure, (*fields, self.error_ax, self.energy_ax) = plots.panels(3 + planar, 3 + planar)
+        plt.close(self.figure)  # or the notebook would show it a second time
+        self.figure.set(size_inches=(11, 3.2 if planar else 3.6), dpi=DPI)
+        self.figure.set_layout_engine("constrained", w_pad=0.1)
+        self.canvas = FigureCanvasAgg(self.figure)
+        self.rows, x, label = _section(problem)
+        values = np.array([states[self.rows] for states in full.values()])
+        low, high = values.min(), values.max()
+        if planar:
+            look: dict[str, Any] = {"vmin": low, "vmax": high, "cmap": "RdBu_r", "origin": "lower"}
+            self.fields: list[Any] = [
+                ax.imshow(values[0, ..., 0], extent=(x[0], -x[0]) * 2, **look) for ax in fields
+            ]
+            for ax, title in zip(fields, ("full model", "reduced model"), strict=True):
+                ax.set(xlabel="$x$", ylabel="$y$", title=title)
+                ax.grid(False)
+                ax.locator_params(nbins=3)
+            self.figure.colorbar(self.fields[1], label=label, shrink=0.7)
+        else:
+            self.fields = fields[0].plot(x, values[0, :, 0], "k", x, values[0, :, 0], "--")
+            margin = 0.15 * (high - low)
+            fields[0].set(xlabel="$x$", ylabel=label, ylim=(low - margin, high + margin))
+        (self.error,) = self.error_ax.semilogy(t, np.ones_like(t))
+        self.energy = self.energy_ax.plot(t, t, "k", t, t, "--")
+        for ax, ylabel in (self.error_ax, "relative error of $u$"), (self.energy_ax, "energy"):
+            ax.set(xlabel="time $t$", ylabel=ylabel)
+        # One error scale for all models lets a slider show how they differ.
+        errors = np.concatenate([run.error for run in runs.values()])
+        floor = min(np.median(run.error) for run in runs.values()) / 30
+        self.error_ax.set_ylim(np.clip(floor, 1e-16, 1e-2), np.clip(3 * errors.max(), 1e-15, 10))
+        self.error_ax.minorticks_off()
+        self.energy_ax.ticklabel_format(axis="y", useOffset=False)
+        self.cursors = [ax.axvline(t[0], color="0.5") for ax in (self.error_ax, self.energy_ax)]
+        self.legend = self.figure.legend(
+            self.energy, ["full model", "reduced model"], loc="outside lower center", ncols=2
+        )
+        self.legend.set_frame_on(False)
+        self.title = self.figure.suptitle("μ")
+        self.energy_ax.set_ylim(-1.0005, -1.0001)  # wide labels, so that the layout suits any
+        self.figure.draw_without_rendering()
+        self.figure.set_layout_engine(None)
+
+    def draw(self, key: Key, frame: int) -> bytes:
+        """The picture of one run at one time, as a PNG."""
+        (method, rank, mu), run, t = key, self.runs[key], self.t
+        reached, colour = run.error.size, plots.style(method)["color"]
+        exact = self.full[mu][:, frame]
+        reduced = np.full_like(exact, np.nan)
+        if frame < reached:
+            reduced = run.basis.decompress(run.coordinates[:, frame])
+        for artist, state in zip(self.fields, (exact, reduced), strict=True):
+            (artist.set_ydata if self.rows.ndim == 1 else artist.set_data)(state[self.rows])
+        self.error.set_data(t[:reached], run.error)
+        H, H_r = self.cell * self.energies[mu], self.cell * run.energy
+        self.energy[0].set_ydata(H)
+        self.energy[1].set_data(t[:reached], H_r)
+        low, high = min(H.min(), H_r[0]), max(H.max(), H_r[0])
+        margin = max(0.2 * (high - low), plots.FLAT * abs(high))
+        self.energy_ax.set_ylim(low - margin, high + margin)
+        lines = [self.error, self.energy[1], self.legend.get_lines()[1]]
+        for line in lines + self.fields[1:] * (self.rows.ndim == 1):
+            line.set_color(colour)
+        for cursor in self.cursors:
+            cursor.set_xdata([t[frame]] * 2)
+        fate = f": blows up after t = {t[reached - 1]:.4g}" * (reached < t.size)
+        self.title.set_text(f"{_name(method)}, r = {rank}, μ = {mu:g}, t = {t[frame]:.4g}{fate}")
+        self.canvas.print_png(png := io.BytesIO())  # savefig would draw everything twice
+        return png.getvalue()
+
+
+def _section(problem: Any) -> tuple[Any, Array, str]:
+    """The entries of a state to draw, in the shape of the picture, with their x and a label."""
+    if isinstance(problem, Plate):
+        x, y, z = problem.x
+        middle = y[np.abs(y - y.max() / 2).argmin()]
+        nodes = np.flatnonzero(np.isclose(y, middle) & np.isclose(z, z.max()))
+        nodes = nodes[x[nodes].argsort()]
+        return 3 * nodes + 2, x[nodes], "deflection of the mid-line (m)"
+    shape = problem.shape if isinstance(problem, AllenCahn2D) else problem.x.shape
+    return np.arange(np.prod(shape)).reshape(shape), problem.x, "$u$"
+
+
+def _controls(picture: _Picture, first: Key) -> Any:
+    import ipywidgets as widgets
+
+    def slider(name: str, stops: Any, value: Any) -> Any:
+        # Drawing during a drag would queue up pictures faster than they can be made.
+        return widgets.SelectionSlider(
+            description=name, options=stops, value=value, continuous_update=False
+        )
+
+    methods, ranks, mus = (dict.fromkeys(part) for part in zip(*picture.runs, strict=True))
+    method = widgets.ToggleButtons(options=[(_name(m), m) for m in methods], value=first[0])
+    rank = slider("rank", list(ranks), first[1])
+    mu = slider("μ", [(f"{mu:g}", mu) for mu in mus], first[2])
+    time = slider("time", [(f"{t:.4g}", j) for j, t in enumerate(picture.t)], picture.t.size // 2)
+    image = widgets.Image(format="png")
+
+    def update(_: Any = None) -> None:
+        image.value = picture.draw((method.value, rank.value, mu.value), time.value)
+
+    for control in method, rank, mu, time:
+        control.observe(update, "value")
+    update()
+    return widgets.VBox([method, widgets.HBox([rank, mu, time]), image])
+
+
+def _name(method: str) -> str:
+    return plots.PAPER_NAMES.get(method, method)
+
+
+def _check(t: Array, solutions: Any, data: Any, ranks: list[int], methods: list[str]) -> None:
+    if not isinstance(data, Projection):
+        raise TypeError(f"data is a {type(data).__name__}. Give project(states, t, energy, basis).")
+    if not isinstance(solutions, Mapping):
+        kind = type(solutions).__name__
+        raise TypeError(f"solutions is a {kind}. Give {{mu: problem.solve(t, mu), ...}}.")
+    for name, values in ("solutions", solutions), ("ranks", ranks), ("methods", methods):
+        if not values:
+            raise ValueError(f"{name} is empty. Give at least one.")
+    for mu, states in solutions.items():
+        if np.shape(states) != (shape := (len(data.basis.modes), t.size)):
+            raise ValueError(
+                f"solutions[{mu}] has shape {np.shape(states)}, but the basis and t ask for "
+                f"{shape}. Give problem.solve(t, {mu})."
+            )
