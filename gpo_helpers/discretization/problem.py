@@ -91,7 +91,7 @@ class PeriodicProblem(Problem):
         def response(h: float) -> Product:
             K = h * d / (1 - h / 2 * d * a)
             if len(shape) == 1:
-                return Product(lambda g: np.fft.irfft(K * np.fft.rfft(g), shape[0]))
+                return Product(lambda g: scipy.fft.irfft(K * scipy.fft.rfft(g), shape[0]))
             return Product(
                 lambda g: scipy.fft.irfftn(K * scipy.fft.rfftn(g.reshape(shape)), shape).ravel()
             )

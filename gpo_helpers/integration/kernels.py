@@ -16,6 +16,10 @@ from gpo_helpers.integration import program as op
 from gpo_helpers.integration.stepping import CONVERGED, ITERATIONS, ORDER, RUNNING, judge
 from gpo_helpers.potential import chain_rule_defect
 
+NEAR = 1e-8  # a relative distance whose square is round-off
+
+_index = np.uint64  # an index that cannot be negative lets a loop use vector instructions
+
 
 def kernel(function: Callable[..., Any]) -> Any:
     # Sums may be reordered, for vector instructions. NaN must survive, to signal a failed step.
@@ -30,7 +34,7 @@ _judge, _defect = kernel(judge), kernel(chain_rule_defect)
 
 
 @kernel
-def _dots(M: Array, x: Array, out: Array) -> None:
+def _product(M: Array, x: Array, out: Array) -> None:
     """out = M x. Four rows share each load of x."""
     rows, columns = M.shape
     for i in range(0, rows - 3, 4):
@@ -49,11 +53,9 @@ def _dots(M: Array, x: Array, out: Array) -> None:
 
 
 @kernel
-def _combine(M: Array, x: Array, start: Array, out: Array) -> None:
-    """out = start + Mᵀ x. Four rows share each store to out."""
+def _add_product(M: Array, x: Array, out: Array) -> None:
+    """out += Mᵀ x. Four rows share each store to out."""
     rows, columns = M.shape
-    for j in range(columns):
-        out[j] = start[j]
     for i in range(0, rows - 3, 4):
         x0, x1, x2, x3 = x[i], x[i + 1], x[i + 2], x[i + 3]
         for j in range(columns):
@@ -94,92 +96,154 @@ def _operation(code: int, x: float, y: float) -> float:
 
 
 @kernel
-def _execute(code: Any, operations: int, registers: Array, length: int) -> None:
+def _execute(code: Any, operations: int, R: Array, length: int) -> None:
+    """Run the start of a program on the registers R."""
     for i in range(operations):
-        operation = code[i, 0]
-        z, x, y = registers[code[i, 1]], registers[code[i, 2]], registers[code[i, 3]]
+        operation, z, x, y = code[i, 0], code[i, 1], code[i, 2], code[i, 3]
         if operation == op.ADD:
             for p in range(length):
-                z[p] = x[p] + y[p]
+                R[z, p] = R[x, p] + R[y, p]
         elif operation == op.MULTIPLY:
             for p in range(length):
-                z[p] = x[p] * y[p]
+                R[z, p] = R[x, p] * R[y, p]
         else:
             for p in range(length):
-                z[p] = _operation(operation, x[p], y[p])
+                R[z, p] = _operation(operation, R[x, p], R[y, p])
 
 
 @kernel
-def _point_mean(V: Any, start: Array, end: Array, registers: Array, mean: Array) -> float:
+def _point_mean(V: Any, start: Array, end: Array, R: Array, mean: Array) -> float:
     """The weighted mean partials between two sets of fields, and their chain rule defect."""
-    code, outputs, w = V.program.code, V.program.outputs, V.weights
-    fields, points, last = len(outputs) - 1, len(w), len(V.nodes) - 1
-    before, after, chord = registers[-1], registers[-2], registers[-3]
+    code, outputs, w, nodes, shares = (
+        V.program.code,
+        V.program.outputs,
+        V.weights,
+        V.nodes,
+        V.shares,
+    )
+    fields, points, last = len(outputs) - 1, len(w), len(nodes) - 1
+    before, after, chord = len(R) - 1, len(R) - 2, len(R) - 3
     rise = slope = size = bend = 0.0
-    for first in range(0, points, registers.shape[1]):
-        length = min(registers.shape[1], points - first)
-        weights = w[first : first + length]
+    for first in range(0, points, R.shape[1]):
+        length = min(R.shape[1], points - first)
         for q in range(last + 1):
-            s, share, edge = V.nodes[q], V.shares[q], not V.exact and (q == 0 or q == last)
+            s, share, edge = nodes[q], shares[q], not V.degree and (q == 0 or q == last)
             for i in range(fields):
-                a, b, u = start[i * points + first :], end[i * points + first :], registers[i]
                 for p in range(length):
-                    u[p] = a[p] + s * (b[p] - a[p])
-            _execute(code, len(code) if edge else V.program.split, registers, length)
+                    j = _index(i * points + first + p)
+                    R[i, p] = start[j] + s * (end[j] - start[j])
+            _execute(code, len(code) if edge else V.program.split, R, length)
             for i in range(fields):
-                partial, total = registers[outputs[i]], mean[i * points + first :]
+                partial = outputs[i]
                 for p in range(length):
-                    total[p] = (total[p] if q else 0.0) + share * weights[p] * partial[p]
-            if edge:
-                value = after if q else before
-                for p in range(length):
-                    value[p] = weights[p] * registers[outputs[fields], p]
-                    chord[p] = chord[p] if q else 0.0
-                    for i in range(fields):
-                        j = i * points + first + p
-                        chord[p] += weights[p] * registers[outputs[i], p] * (end[j] - start[j]) / 2
-        for p in range(0 if V.exact else length):
+                    j, weighted = (
+                        _index(i * points + first + p),
+                        w[_index(first + p)] * R[partial, p],
+                    )
+                    mean[j] = (mean[j] if q else 0.0) + share * weighted
+            for p in range(length if edge else 0):
+                R[after if q else before, p] = w[first + p] * R[outputs[fields], p]
+                R[chord, p] = R[chord, p] if q else 0.0
+                for i in range(fields):
+                    k = i * points + first + p
+                    R[chord, p] += w[first + p] * R[outputs[i], p] * (end[k] - start[k]) / 2
+        for p in range(0 if V.degree else length):
             along = 0.0
-            for j in range(first + p, fields * points, points):
-                along += mean[j] * (end[j] - start[j])
-            rise += after[p] - before[p]
-            size += abs(after[p]) + abs(before[p])
+            for k in range(first + p, fields * points, points):
+                along += mean[k] * (end[k] - start[k])
+            rise += R[after, p] - R[before, p]
+            size += abs(R[after, p]) + abs(R[before, p])
             slope += along
-            bend += abs(along - chord[p])
-    return 0.0 if V.exact else _defect(rise, slope, size, bend)
+            bend += abs(along - R[chord, p])
+    return 0.0 if V.degree else _defect(rise, slope, size, bend)
 
 
 @kernel
-def _monomial_mean(V: Any, start: Array, end: Array, work: Array, mean: Array) -> None:
-    """The mean of each monomial between two points, in the order of `tensor.py`."""
-    size, degree = len(start), len(V.counts)
-    for q in range(len(V.nodes)):
-        z = work[0]
-        for j in range(size):
-            z[j] = start[j] + V.nodes[q] * (end[j] - start[j])
-        for level in range(1, degree):
-            top = level == degree - 1
-            lower, upper, place = work[level - 1], mean if top else work[level], 0
-            for j in range(size):
-                factor, part = z[j] * V.shares[q] if top else z[j], upper[place:]
-                count = V.counts[level - 1, j]
-                if top and q:
+def _monomial_mean(V: Any, start: Array, end: Array, levels: Array, mean: Array) -> None:
+    """The mean of each monomial between two points, built up degree by degree."""
+    counts, nodes, shares = V.table, V.nodes, V.shares
+    for q in range(len(nodes)):
+        for j in range(len(start)):
+            levels[0, j] = start[j] + nodes[q] * (end[j] - start[j])
+        for level in range(len(counts)):
+            place = 0
+            for j in range(len(start)):
+                z, count = levels[0, j], counts[level, j]
+                if level < len(counts) - 1:
                     for p in range(count):
-                        part[p] += factor * lower[p]
+                        levels[level + 1, _index(place + p)] = z * levels[level, p]
                 else:
+                    z *= shares[q]
                     for p in range(count):
-                        part[p] = factor * lower[p]
+                        i = _index(place + p)
+                        mean[i] = (mean[i] if q else 0.0) + z * levels[level, p]
                 place += count
 
 
 @kernel
-def _lift(V: Any, x: Array, out: Array) -> None:
-    """What the potential depends on: its fields, or the variables of its monomials."""
-    if len(V.counts):
-        for j in range(len(out)):
-            out[j] = x[j] if j < len(x) else 1.0
-    else:
-        _combine(V.matrix, x, V.offset, out)
+def _anchor(V: Any, z: Array, packed: Array, anchor: Array) -> None:
+    """Store the Hessian M(z) of a cubic in the leading rows of `anchor`, and z in its last."""
+    table, size = V.table, len(z)
+    packed[:] = 0.0
+    _add_product(V.matrix, z, packed)
+    for i in range(size):
+        for j in range(size):
+            anchor[i, j] = packed[_index(table[i, j])]
+        anchor[i, i] *= 2
+        anchor[size, i] = z[i]
+
+
+@kernel
+def _cubic_mean(a: Array, b: Array, at_a: Array, at_b: Array, g: Array) -> None:
+    """The mean gradient of a cubic, (M(a) a + M(b) (a + b)) / 6, from Hessians at nearby anchors.
+
+    M is linear and M(x) y = M(y) x, so this errs only by the square of the anchors' distance.
+    """
+    size = len(a)
+    for i in range(size):
+        total = 0.0
+        for j in range(size):
+            away = b[j] - at_b[size, j]
+            total += at_a[i, j] * (2 * a[j] - at_a[size, j] + away) + at_b[i, j] * (
+                a[j] + b[j] + away
+            )
+        g[i] = total / 6
+
+
+@kernel
+def _lift(V: Any, a: Array, delta: Array, x: Array, out: Array) -> None:
+    """What the potential depends on at a + δ: the variables of its tensor, or its fields."""
+    active, offset = V.active, V.offset
+    for j in range(len(out)):
+        out[j] = offset[j]
+    for j in range(len(active)):
+        x[j] = a[active[j]] + delta[active[j]]
+        if V.is_tensor:
+            out[j] = x[j]
+    if not V.is_tensor:
+        _add_product(V.matrix, x, out)
+
+
+@kernel
+def _distance(x: Array, y: Array) -> float:
+    total = 0.0
+    for j in range(len(x)):
+        total += (x[j] - y[j]) ** 2
+    return math.sqrt(total)
+
+
+@kernel
+def _remember(differences: Array, depth: int, force: Array) -> int:
+    """See `stepping._remember`. Returns the order."""
+    best, order = np.inf, 0
+    for i in range(depth):
+        error = 0.0
+        for j in range(len(force)):
+            error += force[j] ** 2
+            differences[i, j], force[j] = force[j], force[j] - differences[i, j]
+        if error < best:
+            best, order = error, i
+    return min(depth, ORDER) if order == depth - 1 else order
 
 
 @kernel
@@ -187,72 +251,65 @@ def march(
     V: Any, A: Array, b: Array, K: Array, C: Array, floor: float, differences: Array, depth: int,
     order: int, rate: float, a: Array, step: int, stop: int, every: int, out: Array, work: Array,
 ) -> tuple[int, int, int, float]:  # fmt: skip
-    """See `Stepper.march`. K and C come transposed, and V is a `compiled.Terms`."""
-    r, active = len(a), V.active
-    zero, affine, force = np.zeros(r), np.empty(r), np.empty(r)
-    free, delta, previous = np.empty(r), np.empty(r), np.empty(r)
-    x, g = np.empty(len(active)), np.empty(len(active))
-    start, end, mean = np.empty(len(V.offset)), np.empty(len(V.offset)), np.empty(V.matrix.shape[1])
-    for j in range(len(active)):
-        x[j] = a[active[j]]
-    _lift(V, x, start)
+    """See `Stepper.march`. V is a `compiled.Terms`, and C has no rows where it is zero."""
+    r, active, lifted, cubic = len(a), V.active, len(V.offset), V.is_tensor and V.degree == 3
+    zero, affine, force, total = np.zeros(r), np.zeros(r), np.zeros(r), np.zeros(r)
+    delta, previous, x, g = np.zeros(r), np.zeros(r), np.zeros(r), np.zeros(r + 1)
+    start, end, mean = np.zeros(lifted), np.zeros(lifted), np.zeros(V.matrix.shape[1])
+    at_start = np.zeros((lifted + 1, lifted) if cubic else (1, 1))
+    at_end = np.zeros(at_start.shape)
+    _lift(V, a, zero, x, start)
+    if cubic:
+        _anchor(V, start, mean, at_start)
     while step < stop:
-        _combine(A, a, b, affine)
-        _combine(K, affine, zero, free)
+        _product(A, a, affine)
         for j in range(r):
-            force[j] = 0.0
+            affine[j] += b[j]
+            total[j] = affine[j]
         for i in range(order):
             for j in range(r):
-                force[j] += differences[i, j]
-        _combine(K, force, free, delta)
-        size = length = last = older = 0.0
-        for j in range(r):
-            size += a[j] ** 2
-            length += delta[j] ** 2
-        size = max(math.sqrt(size), floor) or math.sqrt(length) or 1.0
-        state = RUNNING
+                total[j] += differences[i, j]
+        _product(K, total, delta)
+        size = max(_distance(a, zero), floor)
+        if size == 0:
+            size = _distance(delta, zero) or 1.0
+        state, last, older = RUNNING, 0.0, 0.0
         for iteration in range(ITERATIONS):
-            for j in range(len(active)):
-                x[j] = a[active[j]] + delta[active[j]]
-            _lift(V, x, end)
-            defect = length = change = 0.0
-            if len(V.counts):
-                _monomial_mean(V, start, end, work, mean)
+            _lift(V, a, delta, x, end)
+            defect = 0.0
+            if cubic:
+                if iteration == 0 or _distance(end, at_end[lifted]) > NEAR * size:
+                    _anchor(V, end, mean, at_end)
+                _cubic_mean(start, end, at_start, at_end, g)
             else:
-                defect = _point_mean(V, start, end, work, mean)
-            _dots(V.matrix, mean, g)
-            _combine(C, delta, zero, force)
+                if V.is_tensor:
+                    _monomial_mean(V, start, end, work, mean)
+                else:
+                    defect = _point_mean(V, start, end, work, mean)
+                _product(V.matrix, mean, g)
+            if defect != 0:
+                defect /= _distance(delta, zero) ** 2 or 1.0
+            _product(C, delta, total)
             for j in range(r):
-                force[j] *= -0.5
-                length += delta[j] ** 2
+                force[j] = defect * delta[j] - (total[j] / 2 if len(C) else 0.0)
             for j in range(len(active)):
                 force[active[j]] += g[j]
-            for j in range(r if defect != 0 and length > 0 else 0):
-                force[j] += defect / length * delta[j]
-            previous, delta = delta, previous
-            _combine(K, force, free, delta)
             for j in range(r):
-                change += (delta[j] - previous[j]) ** 2
-            change = math.sqrt(change) / size
+                total[j], previous[j] = affine[j] + force[j], delta[j]
+            _product(K, total, delta)
+            change = _distance(delta, previous) / size
             state, rate = _judge(iteration, change, last, older, rate)
             last, older = change, last
             if state != RUNNING:
                 break
         if state != CONVERGED:
             break
-        depth, best = min(depth + 1, ORDER + 1), np.inf
-        for i in range(depth):
-            error = 0.0
-            for j in range(r):
-                error += force[j] ** 2
-                differences[i, j], force[j] = force[j], force[j] - differences[i, j]
-            if error < best:
-                best, order = error, i
-        if order == depth - 1:
-            order = min(depth, ORDER)
+        depth = min(depth + 1, ORDER + 1)
+        order = _remember(differences, depth, force)
         for j in range(r):
             a[j] += delta[j]
-        start, end = end, start  # lifted at the last iterate but one: as good as the step itself
+        # The end was lifted at the last iterate but one, which is as good as the step itself.
+        start, end, at_start, at_end = end, start, at_end, at_start
         step += 1
         if step % every == 0:
             for j in range(r):
