@@ -3,6 +3,8 @@
 BIN := .venv/bin
 MAINTAIN := $(BIN)/python -m gpo_helpers.cli.maintain
 RUN := runs/paper
+# Where Python may not cache bytecode, every kernel would compile its imports again.
+BYTECODE := $(if $(PYTHONDONTWRITEBYTECODE),--compile-bytecode)
 
 .PHONY: run test lint lab notebooks figures publish setup
 
@@ -39,4 +41,4 @@ setup:
 	@[ -x $(BIN)/uv ] || { echo "Installing the locked dependencies into .venv"; \
 		$(BIN)/python -m ensurepip >/dev/null \
 		&& $(BIN)/python -m pip install --quiet --disable-pip-version-check uv; }
-	@$(BIN)/uv sync --quiet --locked --inexact --compile-bytecode --python $(BIN)/python
+	@$(BIN)/uv sync --quiet --locked --inexact $(BYTECODE) --python $(BIN)/python

@@ -84,6 +84,7 @@ def _peak_memory() -> int | None:
 
 def _stop_with_parent() -> None:
     os.read(sys.stdin.fileno(), 1)
+    OwnKernel.abandoned = True
     _thread.interrupt_main()
 
 

@@ -13,9 +13,14 @@ LONGEST_FOLDER = 90  # characters; the path of a Unix socket may have about 100
 class OwnKernel(AsyncKernelManager):
     """Ignores installed kernels: a user's `python3` may belong to another environment."""
 
+    abandoned = False  # A kernel that is asked to leave in mid-cell prints a traceback: kill it.
+
     def __init__(self, **options: Any) -> None:
         super().__init__(kernel_spec_manager=KernelSpecManager(kernel_dirs=[]), **options)
         self._sockets = tempfile.TemporaryDirectory(prefix="gpo-")
         # Kernels that start together can pick the same TCP port; private socket files cannot clash.
         if os.name == "posix" and len(self._sockets.name) < LONGEST_FOLDER:
             self.transport, self.ip = "ipc", os.path.join(self._sockets.name, "k")
+
+    async def shutdown_kernel(self, now: bool = False, restart: bool = False) -> None:  # type: ignore[override]
+        await super().shutdown_kernel(now or self.abandoned, restart)
