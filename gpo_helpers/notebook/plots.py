@@ -19,8 +19,18 @@ from matplotlib.transforms import ScaledTranslation
 from numpy.typing import ArrayLike
 
 from gpo_helpers.checks import Array
+from gpo_helpers.notebook.solids import deformed
 
-__all__ = ["against_rank", "fields", "history", "panels", "profiles", "space_time", "style"]
+__all__ = [
+    "against_rank",
+    "deformed",
+    "fields",
+    "history",
+    "panels",
+    "profiles",
+    "space_time",
+    "style",
+]
 
 # Okabe and Ito's colours, with a grey and a wine red. Markers repeat the distinction in print.
 METHODS = {
