@@ -9,7 +9,7 @@ from gpo_helpers.checks import Array, number, real_array
 from gpo_helpers.inference.projection import Projection
 from gpo_helpers.integration.stepping import IntegrationError
 from gpo_helpers.model import Model
-from gpo_helpers.snapshots import trajectories
+from gpo_helpers.snapshots import Tile, by_column, shape_of, trajectories
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,19 +91,25 @@ def on_basis_of(model: Model, data: Projection) -> Projection:
 
 def relative_error(states: Any, approximation: Any) -> float:
     """‖states − approximation‖ / ‖states‖ in the Frobenius norm, for two (n, k) arrays."""
-    if np.shape(states) != np.shape(approximation):
+    if (shape := shape_of(states)) != shape_of(approximation):
         raise ValueError(
-            f"states has shape {np.shape(states)} and approximation has shape "
-            f"{np.shape(approximation)}. Give both on the same grid, at the same times."
+            f"states has shape {shape} and approximation has shape {shape_of(approximation)}. "
+            "Give both on the same grid, at the same times."
         )
-    if len(np.shape(states)) == 1:
-        states, approximation = (real_array("states", y)[:, None] for y in (states, approximation))
-    (exact,), (other,) = trajectories(states), trajectories(approximation, "approximation")
+    if len(shape) > 2:
+        raise ValueError(
+            f"states has shape {shape}, but must be (n, k). Compare one run at a time."
+        )
+    if len(shape) == 1:
+        states = real_array("states", states)[:, None]
+        approximation = real_array("approximation", approximation)[:, None]
+    pair = [*trajectories(states), *trajectories(approximation, "approximation")]
+    flip = isinstance(pair[0].array, np.ndarray)  # the tiles follow the array that is on disk
 
-    def squares(Y: Array, columns: slice) -> tuple[Any, Any]:
-        return np.sum((Y - other.read(columns)) ** 2), np.sum(Y**2)
+    def squares(Y: Array, _: Tile, other: Array) -> Array:
+        return np.array([np.einsum("ij,ij->j", M, M) for M in (Y - other, other if flip else Y)])
 
-    error, size = np.sum(list(exact.sweep(squares, "Comparing")), axis=0)
+    error, size = by_column([pair[flip]], squares, "Comparing", pair[not flip])[0].sum(axis=1)
     if size == 0:
         raise ValueError(
             "states are all zero, so no error is relative to them. Use an absolute error."

@@ -11,7 +11,7 @@ import scipy.linalg
 from gpo_helpers.checks import EPS, Array, choice, count, number, real_array
 from gpo_helpers.inference.svd import Blocks, leading_svd
 from gpo_helpers.potential import like
-from gpo_helpers.snapshots import Snapshots, trajectories
+from gpo_helpers.snapshots import Snapshots, by_row, trajectories
 
 Rank = int | Sequence[int]
 
@@ -137,7 +137,7 @@ def pod(
     if rank is not None:
         source = f"{Y.shape[1]} snapshots of size {Y.shape[0]} span at most"
         ranks = _ranks(rank, blocks, (min(Y.shape),) * blocks, source)
-        U, s = leading_svd(Y, max(ranks))
+        U, s, _ = leading_svd(Y, max(ranks))
     else:
         U, s, ranks = _to_tolerance(Y, number("tolerance", tolerance, above=0, below=1))
     if not s.any():
@@ -152,13 +152,14 @@ def pod(
 def _to_tolerance(Y: Blocks, tolerance: float) -> tuple[Array, Array, tuple[int, ...]]:
     guess = min(FIRST_GUESS, *Y.shape)
     while True:
-        U, s = leading_svd(Y, guess)
+        U, s, W = leading_svd(Y, guess)
         # lost[b, r] is the squared error of r modes. No tolerance reaches below round-off.
-        lost = np.column_stack([s**2, Y.outside(U)])[:, ::-1].cumsum(axis=1)[:, ::-1]
+        lost = np.column_stack([s**2, Y.distance(U, W)])[:, ::-1].cumsum(axis=1)[:, ::-1]
         needed = np.sum(lost > max(tolerance, 20 * EPS) ** 2 * lost[:, :1], axis=1)
         if needed.max() <= guess or s.shape[1] == min(Y.shape):
             return U, s, tuple(np.resize(needed.clip(1, s.shape[1]), Y.count).tolist())
         guess = min(2 * guess, *Y.shape)
+        del U  # before a larger one is made
 
 
 def _ranks(rank: Any, blocks: int, limits: tuple[int, ...], source: str) -> tuple[int, ...]:
@@ -181,8 +182,8 @@ def _center(center: Any, runs: list[Snapshots]) -> Array | None:
         return _columns("center", vector, runs[0].shape[0])
     if choice("center", center, ("initial", "mean")) == "initial":
         return runs[0].read(slice(0, 1))[:, 0].copy()
-    total = sum(part for run in runs for part in run.sweep(lambda Y, _: Y.sum(axis=1), "Mean"))
-    return np.asarray(total) / sum(run.shape[1] for run in runs)
+    total = by_row(runs, lambda Y, _: Y.sum(axis=1), "Mean")
+    return total / sum(run.shape[1] for run in runs)
 
 
 def _columns(name: str, value: Any, size: int) -> Array:

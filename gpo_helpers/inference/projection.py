@@ -9,8 +9,9 @@ import numpy as np
 
 from gpo_helpers.checks import Array, choice, times
 from gpo_helpers.energy import Energy, checked_energy
+from gpo_helpers.inference import rowwise
 from gpo_helpers.inference.basis import Basis, Rank
-from gpo_helpers.snapshots import Snapshots, trajectories
+from gpo_helpers.snapshots import Snapshots, Tile, sweep, trajectories
 
 METHODS = ("matched", "paper", "paper-v", "paper-p")
 SAMPLES = 48  # snapshots of a run at which the full energy is checked
@@ -41,6 +42,9 @@ class Components:
         dropped = [self.inside[own][r:] for (_, own), r in zip(basis.parts, ranks, strict=True)]
         outside = self.outside + [np.sum(part**2, axis=0) for part in dropped]
         return Components(self.inside[basis.leading(ranks)], outside)
+
+
+Parts = tuple[Components, Array, Components | None, Array]  # states, norms, gradients, energies
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,33 +202,59 @@ def project_inputs(given: list[Input], basis: Basis, gradients: bool) -> Project
             f"basis is for states of size {len(basis.modes)}, but the snapshots have size {n}. "
             "Make it with `pod`, from snapshots on this grid."
         )
-    return Projection(basis, tuple(_project(run, basis, gradients) for run in given))
+    runs = [run.states for run in given]
+    if gradients or all(run.by_columns for run in runs):
+        parts = _by_columns(given, basis, gradients)
+    else:
+        parts = _by_rows(given, basis)
+    ddts = [run.ddts for run in given if run.ddts]
+    Z = rowwise.coordinates(ddts, basis.modes) if ddts else [None] * len(runs)
+    return Projection(
+        basis,
+        tuple(
+            Run(run.t, run.energy, states, norms, F, z, energies)
+            for run, (states, norms, F, energies), z in zip(given, parts, Z, strict=True)
+        ),
+    )
 
 
-def _project(run: Input, basis: Basis, with_gradients: bool) -> Run:
-    H, k = run.energy, run.t.size
-    sampled = np.zeros(k, bool)
-    sampled[np.linspace(0, k - 1, SAMPLES).round().astype(int)] = H.has_value
+def _by_columns(given: list[Input], basis: Basis, with_gradients: bool) -> list[Parts]:
+    energies, samples = [run.energy for run in given], [_sampled(run) for run in given]
 
-    def reduce(Y: Array, columns: slice) -> tuple[Components, Array, Components | None, Array]:
-        y = Y[:, sampled[columns]]
+    def reduce(Y: Array, tile: Tile) -> Parts:
+        H = energies[tile.run]
         return (
             Components.of(Y if basis.center is None else Y - basis.center[:, None], basis),
             np.array([np.einsum("ij,ij->j", Y[rows], Y[rows]) for rows, _ in basis.parts]),
             Components.of(H.gradient(Y), basis) if with_gradients else None,
-            np.array([H(y), np.abs(y * H.gradient(y)).sum(axis=0) / 2])
-            if y.size
-            else np.empty((2, 0)),
+            _energies(H, Y[:, samples[tile.run][tile.columns]]),
         )
 
-    states, norms, gradients, energies = zip(*run.states.sweep(reduce, "Projecting"), strict=True)
-    ddts = run.ddts and run.ddts.sweep(lambda Z, _: basis.modes.T @ Z, "Projecting")
-    return Run(
-        run.t,
-        H,
-        Components.join(states),
-        np.hstack(norms),
-        Components.join(gradients) if with_gradients else None,
-        None if ddts is None else np.hstack(list(ddts)),
-        np.hstack(energies),
-    )
+    def join(states: Any, norms: Any, gradients: Any, energies: Any) -> Parts:
+        F = Components.join(gradients) if with_gradients else None
+        return Components.join(states), np.hstack(norms), F, np.hstack(energies)
+
+    found = sweep([run.states for run in given], reduce, "Projecting")
+    return [join(*zip(*parts, strict=True)) for parts in found]
+
+
+def _by_rows(given: list[Input], basis: Basis) -> list[Parts]:
+    x = rowwise.coordinates([run.states.centered(basis.center) for run in given], basis.modes)
+    squares = rowwise.squares([run.states for run in given], basis, x)
+    energies = [_energies(run.energy, rowwise.columns(run.states, _sampled(run))) for run in given]
+    return [
+        (Components(inside, outside), norms, None, H)
+        for inside, (outside, norms), H in zip(x, squares, energies, strict=True)
+    ]
+
+
+def _sampled(run: Input) -> Any:
+    """A mask of the snapshots at which the full energy is checked."""
+    mask, count = np.zeros(run.t.size, bool), min(SAMPLES, run.states.widest)
+    mask[np.linspace(0, mask.size - 1, count).round().astype(int)] = run.energy.has_value
+    return mask
+
+
+def _energies(H: Energy, Y: Array) -> Array:
+    """H at each column, and the size of its terms there, (2, columns)."""
+    return np.reshape([(H(y), np.abs(y * H.gradient(y)).sum() / 2) for y in Y.T], (-1, 2)).T

@@ -1,0 +1,42 @@
+"""The parts of a projection for large snapshots that are stored row by row.
+
+Each group of whole columns would read all of such a file again. Without ∇H, which needs them,
+three passes that follow the storage give the same numbers.
+"""
+
+import numpy as np
+
+from gpo_helpers.checks import Array
+from gpo_helpers.inference.basis import Basis
+from gpo_helpers.snapshots import Snapshots, Tile, by_column, by_row
+
+
+def coordinates(runs: list[Snapshots], modes: Array) -> list[Array]:
+    """Φᵀ Y for each run, (r, k)."""
+    return by_column(runs, lambda Y, tile: modes[tile.rows].T @ Y, "Projecting")
+
+
+def squares(runs: list[Snapshots], basis: Basis, x: list[Array]) -> list[Array]:
+    """For each run, squared norms (2, blocks, k): of its part outside the basis, and of it all."""
+
+    def add_up(Y: Array, tile: Tile) -> Array:
+        rest = np.matmul(basis.modes[tile.rows], x[tile.run][:, tile.columns], out=np.empty_like(Y))
+        rest -= Y if basis.center is None else Y - basis.center[tile.rows, None]
+        ends = [max(0, rows.stop - tile.rows.start) for rows, _ in basis.parts[:-1]]
+        return np.array(
+            [[np.einsum("ij,ij->j", P, P) for P in np.split(M, ends)] for M in (rest, Y)]
+        )
+
+    return by_column(runs, add_up, "Projecting")
+
+
+def columns(run: Snapshots, chosen: Array) -> Array:
+    """The few snapshots that a mask (k,) marks."""
+    place = np.cumsum(chosen) - 1
+
+    def pick(Y: Array, tile: Tile) -> Array:
+        out, here = np.zeros((len(Y), place[-1] + 1)), chosen[tile.columns]
+        out[:, place[tile.columns][here]] = Y[:, here]
+        return out
+
+    return by_row([run], pick, "Sampling")
