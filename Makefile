@@ -21,7 +21,9 @@ lint: setup
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 
+# Jupytext refuses a notebook that is newer than its script, as after a pull of new outputs.
 lab: setup
+	@for nb in notebooks/*.ipynb; do git diff --quiet $$nb && touch -c $${nb%.ipynb}.py; done; true
 	$(BIN)/jupyter-lab --LabApp.default_url=/lab/tree/notebooks/00_start_here.ipynb $(ARGS)
 
 notebooks: setup
