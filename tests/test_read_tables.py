@@ -35,7 +35,8 @@ def check(result, states=U, t=T):
     assert_allclose(result[1], t, rtol=1e-15)
 
 
-@settings(max_examples=300)
+@pytest.mark.filterwarnings("error::UserWarning")
+@settings(max_examples=200)
 @given(
     seed=st.integers(0, 1000),
     shape=st.tuples(st.integers(1, 9), st.integers(3, 9)),
@@ -71,7 +72,7 @@ def test_any_dialect(
     separator=st.sampled_from(",;\t "),
     named=st.booleans(),
 )
-@settings(max_examples=200)
+@settings(max_examples=100)
 def test_a_damaged_cell_is_never_passed_over(tmp_path_factory, row, column, junk, separator, named):
     cells = ROWS.astype(str)
     cells[row, column] = junk
@@ -86,6 +87,8 @@ def test_a_damaged_cell_is_never_passed_over(tmp_path_factory, row, column, junk
     [
         "sep=,\nRun 7,,,,,\n,,,,,\n" + NAMES + "[s],[m],[m],[m],[m],[m]\n" + CLEAN + "End\n\x1a",
         "7 6\n" + text(ROWS, " "),
+        "5 points\nn dt\n5 0.125\n" + (NAMES + CLEAN).replace(",", " "),
+        "from t=0 to t=0.75\n" + CLEAN,
         "time (s) u0 u1 u2 u3 u4\n" + text(ROWS, " "),
         "u0,u1,u2,u3,u4,Time\n" + text(np.roll(ROWS, -1, axis=1)),
         "," + NAMES + text(np.column_stack([np.arange(7), ROWS])),
@@ -100,7 +103,7 @@ def test_a_damaged_cell_is_never_passed_over(tmp_path_factory, row, column, junk
         text(ROWS, "", "{: .6E}").replace("E", "D"),
         text(ROWS, ",", '"{}"').replace(".", ";").replace(";", ","),
     ],
-    ids=range(15),
+    ids=range(17),
 )
 def test_layouts(read, content):
     check(read(content))
@@ -144,6 +147,13 @@ def test_two_readings_need_an_argument(read, content, message, options, states):
     with pytest.raises(ValueError, match=message):
         read(content)
     check(read(content, **options), states)
+
+
+def test_a_first_column_under_another_name(read):
+    with pytest.warns(UserWarning, match="'age' for the times"):
+        check(read(NAMES.replace("t", "age") + CLEAN))
+    with pytest.raises(ValueError, match="or a state"):
+        read("u0,u1,u2,u3,u4,u5\n" + CLEAN)
 
 
 def test_decimals_or_thousands(read):

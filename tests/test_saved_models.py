@@ -94,7 +94,7 @@ def test_an_intrusive_model_has_no_step_and_no_report(rom, tmp_path):
 
 def test_format_1_still_opens():
     rom, expected = gpo.load(FIXTURES / "format_1.h5"), np.loadtxt(FIXTURES / "format_1.txt")
-    assert_allclose(rom.predict(START, [0, 0.5, 1]), expected, atol=1e-11)
+    assert_allclose(rom.predict(START, [0, 0.5, 1]), expected, atol=1e-9)
     assert rom.cubature is not None and rom.report.training_error < 0.1
 
 

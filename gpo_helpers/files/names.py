@@ -8,8 +8,9 @@ from gpo_helpers.checks import nearest
 LISTED = 12  # names in a message; a table can have thousands
 
 TIME = re.compile(
-    r"(t[ts]?|times?|zeit|temps|tiempo|tempo|tijd|tid)"
-    r"([ _]?(span|out|eval|vec|vector|grid|list|star|vals|values|data|points|array|all|save|s))?"
+    r"(t[ts]?|times?|zeit|temps|tiempo|tempo|tijd|tid|время|时间|時間)"
+    r"([ _]?(span|out|eval|vec|vector|grid|list|star|vals|values|data|points|array|all|save))?"
+    r"(_?[mµnu]?s|_sec|_seconds)?"
     r"|(sim|simulation|snapshot|output|solution|physical|flow)[ _-]?times?"
 )
 SPACE = re.compile(

@@ -143,7 +143,7 @@ def _choose(found: Variables, names: list[str] | None, clock: Any) -> tuple[list
     if isinstance(clock, str):
         name = lookup("time", clock, found)
         if found[name].dimensions != 1:
-            raise ValueError(f"time={name!r} is no vector of numbers.")
+            raise ValueError(f"time={name!r} is no vector of times. Give a step as a number, dt=.")
         clock = _times(repr(name), found[name])
     if names:
         names = [lookup("states", name, found) for name in names]

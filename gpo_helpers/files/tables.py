@@ -1,6 +1,7 @@
 """Which rows and columns of a table are states, which are times, and which only label them."""
 
 import re
+import warnings
 from fnmatch import fnmatchcase
 
 import numpy as np
@@ -43,7 +44,9 @@ def interpret(
     if header and not names:
         top, values = values[0], values[1:]
         faults = {(i - 1, j): fault for (i, j), fault in faults.items() if i}
-    elif len(stamps := STAMP.findall(table.heading)) > max(values.shape[1] - 4, 1):
+    elif len(stamps := STAMP.findall(table.heading)) > max(values.shape[1] - 4, 2) and not any(
+        means(TIME, name) for name in names or []
+    ):
         _require_numbers(faults, range(values.shape[1]))  # up to three coordinates come first
         return Variable.of(values[:, -len(stamps) :], 1), np.array(stamps, float)
     corner = corner if header else None  # or else it is a damaged cell
@@ -83,8 +86,11 @@ def interpret(
                 )
             columns, time_axis = columns[1:], 0
     else:
-        time_axis = _time_edge(values, top, names[0] if named else None, time_axis, index)
+        time_axis = _time_edge(values, top, names if named else None, time_axis, index)
         t = first if time_axis == 0 else top
+        if time_axis == 0 and named and corner is None and not index:
+            message = f"Took the column {names[0]!r} for the times. Pass time= to confirm."
+            warnings.warn(message, stacklevel=3)
         if time_axis == 0 or index or (index is None and not states and coordinates):
             columns = [j for j in columns if j]
         if time_axis == 1 and t is not None:
@@ -125,18 +131,18 @@ def _has_header(values: np.ndarray, corner: str | None) -> bool:
 def _time_edge(
     values: np.ndarray,
     top: np.ndarray | None,
-    name: str | None,
+    names: list[str] | None,
     axis: int | None,
     index: bool | None,
 ) -> int:
     """0 if the first column holds the times, and 1 if the first row does."""
-    first = values[:, 0]
+    first, name = values[:, 0], names[0] if names else ""
     down, across = index is not False and rises(first), top is not None and rises(top[1:])
     if axis == 1 and top is not None:
         return 1
     if axis == 0 and index:
         return 0
-    if name and means(SPACE, name):
+    if means(SPACE, name):
         down = False
     if down and across and axis is None:
         raise ValueError(
@@ -148,8 +154,9 @@ def _time_edge(
     if down and axis != 1:
         gaps = np.abs(np.diff(values[:, :3], axis=1)).max(axis=0)
         like_data = len(gaps) > 1 and gaps[0] < min(JUMP * gaps[1], np.ptp(first.real) / JUMP)
-        counts = bool(name is not None and means(COUNTER, name)) or _stands_apart(values.T[1:])
-        if not (like_data or counts or first[0].real < 0) or (index and name is None):
+        like_data |= bool(names and len({re.sub(r"\d+", "", n) for n in names[:2]}) == 1)  # u0, u1
+        counts = bool(name and means(COUNTER, name)) or _stands_apart(values.T[1:])
+        if not (like_data or counts or first[0].real < 0) or (index and not name):
             return 0
         raise ValueError(
             "The first column rises, but could as well be a grid, a counter or a state. If it "

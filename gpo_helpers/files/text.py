@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from gpo_helpers.files.guards import require_memory
-from gpo_helpers.files.names import TIME, means
+from gpo_helpers.files.names import SPACE, TIME, means
 
 SEPARATORS = (";", "\t", "|", " ", ",")  # on a tie the first wins, so "0,5 1,5" is two numbers
 SAMPLE = 24  # lines that choose the separator and the width; every line is then held to them
@@ -166,11 +166,18 @@ def _body(content: dict[int, str], separator: str, width: int) -> list[int]:
         numeric = _numeric([cell for cell in cells if cell] or [""])
         if len(cells) == width:
             return numeric[0] or numeric.mean() >= 0.5
-        return numeric[0] and numeric.mean() >= 0.5
+        return numeric[0] and numeric.mean() > 0.5
 
     lines = list(content)
-    first, last = next(filter(is_row, lines)), next(filter(is_row, reversed(lines)))
+    if (first := next(filter(is_row, lines), 0)) == 0:
+        raise ValueError("No row of numbers follows the header. Check the separators.")
+    last = next(filter(is_row, reversed(lines)))
     body = [line for line in lines if first <= line <= last]
+    for i, line in enumerate(body):  # above a header, a short row of numbers is part of the title
+        if len(_split(content[line], separator)) == width:
+            if i and not is_row(line):
+                return _body({j: content[j] for j in lines if j >= line}, separator, width)
+            break
     counts = _split(content[first], separator)
     if width > 2 and sorted(counts) in (
         sorted([str(len(body) - 1), str(width - j)]) for j in (0, 1)
@@ -198,7 +205,7 @@ def _check_rows(rows: dict[int, list[str]], width: int, ended: bool) -> None:
 
 
 def _names(above: list[str], separator: str, width: int) -> list[str] | None:
-    """The nearest line above the numbers with a name for each column, and not just a unit."""
+    """The nearest line above the numbers with a name for each column."""
     for line in reversed(above):
         line = re.sub(r"(?i)^\s*(variables|columns|fields)\s*[=:]", "", line)
         for cells in (
@@ -207,8 +214,7 @@ def _names(above: list[str], separator: str, width: int) -> list[str] | None:
             re.split(r"\s{2,}|\t", line.strip()),
             re.split(r"[\s,;]+", line.strip()),
         ):
-            units = all(re.fullmatch(r"[(\[].*[)\]]|-?", cell) for cell in cells)
-            if len(cells) == width and not units and cells[0] not in ("s", "ms", "sec"):
+            if len(cells) == width and _is_header(cells):
                 return cells
         cells = _split(line, separator)
         if separator != " " and len(cells) > width and any(means(TIME, cell) for cell in cells):
@@ -217,6 +223,14 @@ def _names(above: list[str], separator: str, width: int) -> list[str] | None:
                 f"none under {cells[-1]!r}. Fill the empty column, or delete its name."
             )
     return None
+
+
+def _is_header(cells: list[str]) -> bool:
+    """A title may happen to have a word for each column, and a row of units always has."""
+    if "=" in cells or cells[0] in ("s", "ms", "sec"):
+        return False
+    words = all(cell[:1].isalpha() for cell in cells[not cells[0] :])
+    return words or means(SPACE, cells[0]) or any(means(TIME, cell) for cell in cells)
 
 
 def _values(rows: dict[int, list[str]], separator: str, decimal: str | None) -> np.ndarray:
