@@ -97,11 +97,12 @@ def fit(
     if method == "matched":
         D, ridge = training.regress(structure, ridge, solver, gradients)
     else:
-        D, ridge = _as_published(*data.pairs(method, gradients), structure, method, ridge, solver)
+        F, Z = data.pairs(method, gradients)
+        D, ridge = _as_published(F, Z, structure, method, ridge, solver)
     if refine:
-        from gpo_helpers.inference.refine import refine_operator
+        from gpo_helpers.inference.refine import refine_model
 
-        D = refine_operator(training, D, structure)
+        training, D = refine_model(training, D, structure)
 
     model = Model(
         D, data.basis, data.runs[0].energy, structure, training.dt, method, ridge, cubature

@@ -1,7 +1,8 @@
 """The training problem: pairs to regress on, and trajectories to judge an operator by."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -12,7 +13,8 @@ from gpo_helpers.integration.flow import Flow, side_by_side
 from gpo_helpers.integration.stepping import IntegrationError
 
 # The error of a trajectory is not smooth in the ridge, so the search tries each decade.
-RIDGES = (0.0, *(10.0**-p for p in range(14, 1, -1)))
+RIDGES = tuple(10.0**-p for p in range(14, 0, -1))
+BETTER = 0.98  # a ridge must win by this much, so that round-off does not decide between equals
 GOOD_ENOUGH = 1.05  # times the projection error, which no operator can beat
 ROUND_OFF = 1e-13  # relative error at which operators no longer differ
 LEGS = 8  # parts of a replay, after each of which a hopeless operator is dropped
@@ -70,27 +72,27 @@ class Training:
         s, weights = self.scale[:, None], self._weights()
         regression = Regression.of(F * s * weights, Z / s * weights)
 
+        @cache
         def operator(ridge: float) -> Array:
             return regression.solve(structure, ridge, solver) * (s * s.T)
 
         if ridge is not None:
             return operator(ridge), ridge
-        values = regression.singular_values
-        felt = [ridge for ridge in RIDGES if ridge == 0 or ridge * values[0] > values[-1] / 30]
-        best = (np.inf, felt[-1], operator(felt[-1]) if len(felt) == 1 else None)
+        # A ridge far below the smallest singular value changes nothing.
+        largest, smallest = regression.singular_values[[0, -1]]
+        ridges = [0.0, *(ridge for ridge in RIDGES if ridge * largest > smallest / 30)]
+        ridge = self._best_ridge(operator, ridges) if ridges[1:] else 0.0
+        return operator(ridge), ridge
 
-        def attempt(ridges: list[float]) -> None:
-            nonlocal best
-            for ridge in ridges:
-                if best[0] > GOOD_ENOUGH**2 * self.floor:
-                    D = operator(ridge)
-                    if (error := self.error(D, best[0])) < best[0]:
-                        best = (error, ridge, D)
-
-        if len(felt) > 1:
-            attempt(felt)
-            attempt([best[1] / 10**0.5, best[1] * 10**0.5] if best[1] else [])
-        return operator(best[1]) if best[2] is None else best[2], best[1]
+    def _best_ridge(self, operator: Callable[[float], Array], ridges: list[float]) -> float:
+        """Try each decade, then half a decade to either side. If all fail, take the largest."""
+        best, least = ridges[-1], np.inf
+        for sides in (False, True):
+            for ridge in [best / 10**0.5, best * 10**0.5] if sides else ridges:
+                if least > GOOD_ENOUGH**2 * self.floor and (ridge or not sides):
+                    error = self.error(operator(ridge), BETTER * least)
+                    best, least = (ridge, error) if error < least else (best, least)
+        return best
 
     def _weights(self) -> Array:
         """Of the pairs: noise spoils the slope over a short interval, and curvature over a long one."""

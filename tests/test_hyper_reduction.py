@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+import sympy
+from systems import chain, solve, u, v
+
+import gpo_helpers as gpo
+
+T = np.linspace(0, 5, 201)
+OPTIONS = {"rank": 8, "blocks": 2, "structure": "conservative"}
+
+
+@pytest.mark.parametrize("center", [None, "initial"])
+@pytest.mark.parametrize("potential", [u**4 / 4, 1 - sympy.cos(u), sympy.cosh(u) + u**2 * v**2 / 9])
+def test_a_few_points_keep_the_accuracy_and_the_energy_law(potential, center):
+    J, H, state = chain(potential, n=150)
+    Y = solve(J, H, state, T)
+    exact = gpo.fit(Y, T, H, center=center, **OPTIONS)
+    model = gpo.fit(Y, T, H, center=center, hyper_reduction=1e-5, **OPTIONS)
+    rule, x = model.cubature, model.simulate(state, T)
+    assert len(rule.points) < 75 and rule.factors.min() > 0 and rule.gradient_error <= 1e-5
+    assert model.report.training_error < 1.1 * exact.report.training_error
+    assert np.ptp(model.reduced_energy(x)) < 1e-12 * H(state)
+    np.testing.assert_allclose(model.reduced_energy(x), H(model.basis.decompress(x)), rtol=1e-4)
+    assert f"{len(rule.points)} of 150" in repr(model)
+
+
+def test_the_reported_error_is_that_of_the_sampled_gradient():
+    problem = gpo.AllenCahn2D(n=24, epsilon=0.05, dt=T[1])
+    runs, H = [problem.solve(T, mu) for mu in (0.1, 0.3, 0.5)], problem.energy()
+    counts = []
+    for tolerance in (1e-2, 1e-4):
+        model = gpo.fit(runs, T, H, rank=12, structure="dissipative", hyper_reduction=tolerance)
+        P, rule = model.basis.modes, model.cubature
+        fields = P @ P.T @ np.hstack(runs)
+        force = fields**3 - fields
+        sampled = P[rule.points].T @ (rule.factors[:, None] * force[rule.points])
+        error = gpo.relative_error(P.T @ force, sampled)
+        assert rule.gradient_error / 3 < error < 3 * rule.gradient_error < 3 * tolerance
+        counts.append(len(rule.points))
+    assert counts[0] < counts[1] < 24**2 / 2
+
+
+def test_energies_without_points_are_refused():
+    J, H, state = chain(u**4)
+    Y, quadratic = solve(J, H, state, T), gpo.Energy(H.quadratic)
+    with pytest.raises(ValueError, match="SymPy potential"):
+        gpo.fit(Y, T, quadratic, hyper_reduction=1e-3, **OPTIONS)
+    with pytest.raises(ValueError, match="same form"):
+        gpo.fit(Y, T, H, hyper_reduction=1e-3, **OPTIONS).predict(state, T, quadratic)

@@ -1,0 +1,69 @@
+"""What only a fresh interpreter can show."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+import gpo_helpers as gpo
+
+MODEL = """
+import numpy as np, sympy, gpo_helpers as gpo
+H = gpo.Energy(np.eye(2), sympy.Symbol("u") ** 4)
+model = gpo.galerkin([[0, 1], [-1, 0]], H, gpo.pod(np.eye(2), 2), dt=0.01)
+model.simulate([1, 0], [0, 1])
+"""
+
+
+def python(code, **options):
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, **options)
+    assert run.returncode == 0, run.stderr
+    return run.stdout.split()
+
+
+def test_import_loads_nothing_heavy():
+    heavy = {"numba", "cvxpy", "skfem", "matplotlib", "dask", "h5py", "ipywidgets", "papermill"}
+    assert not heavy & set(python("import sys, gpo_helpers; print(*sys.modules)"))
+
+
+def test_every_public_name_exists():
+    assert all(getattr(gpo, name) is not None for name in gpo.__all__)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="finds the user's cache folder as on Linux")
+def test_a_read_only_install_compiles_once(tmp_path):
+    package = tmp_path / "gpo_helpers"
+    shutil.copytree(
+        Path(gpo.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__")
+    )
+    (package / "integration" / "__pycache__").touch()  # unlike permissions, a file stops root too
+    env = {**os.environ, "XDG_CACHE_HOME": str(tmp_path / "cache"), "NUMBA_CACHE_DIR": ""}
+    code = MODEL + (
+        "from gpo_helpers.integration.kernels import march\n"
+        "print(len(march.stats.cache_misses), len(march.stats.cache_hits))"
+    )
+    assert python(code, cwd=tmp_path, env=env) == ["1", "0"]
+    assert python(code, cwd=tmp_path, env=env) == ["0", "1"]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
+@pytest.mark.parametrize("start", ["[1, 0]", "np.ones((2, 8))"])
+def test_ctrl_c_stops_a_simulation_that_would_run_for_days(start):
+    code = MODEL + (
+        "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        f"print(flush=True); model.simulate({start}, [0, 1e10])"
+    )
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", code], text=True, **pipes) as process:
+        try:
+            process.stdout.readline()
+            time.sleep(0.5)
+            process.send_signal(signal.SIGINT)
+            assert "KeyboardInterrupt" in process.communicate(timeout=60)[1]
+        finally:
+            process.kill()

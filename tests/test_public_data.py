@@ -1,0 +1,46 @@
+"""Snapshots from another group's spectral solver (Raissi's PINNs data), read and fitted."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+from systems import u, v
+
+import gpo_helpers as gpo
+
+pytestmark = pytest.mark.filterwarnings("error")
+K = gpo.stiffness_matrix(512, 2 / 512, scheme="fourier")
+
+
+def replay(states, t, energy, rank, structure):
+    model = gpo.fit(states, t, energy, rank=rank, structure=structure)
+    prediction = model.predict(states[:, 0], t)
+    return np.linalg.norm(prediction - states) / np.linalg.norm(states), energy(prediction)
+
+
+def test_allen_cahn(data_dir):
+    states, t = gpo.read_snapshots(data_dir / "AC.mat")
+    H = gpo.Energy(1e-4 * K, potential=5 * (u**4 / 4 - u**2 / 2))
+    assert H(states[:, [0, -1]]) == pytest.approx([-127.665, -582.573], abs=1e-3)
+    error, energies = replay(states, t, H, 15, "dissipative")
+    s = np.linalg.svd(states, compute_uv=False)
+    assert error < 1.2 * np.linalg.norm(s[15:]) / np.linalg.norm(s)
+    assert np.diff(energies).max() <= 0
+
+
+def test_kdv(data_dir):
+    states, t = gpo.read_snapshots(data_dir / "KdV.mat")
+    H = gpo.Energy(0.0025 * K, potential=-(u**3) / 6)
+    assert H(states[:, 0]) == pytest.approx(3.1582734)
+    for rank in range(20, 41):
+        error, energies = replay(states, t, H, rank, "conservative")
+        assert error < (1e-4 if rank == 20 else 5e-4), rank
+        assert np.ptp(energies) < 1e-10 * energies[0], rank
+
+
+def test_schrodinger(data_dir):
+    field, t = gpo.read_snapshots(data_dir / "NLS.mat")
+    states = np.vstack([field.real, field.imag])
+    A = gpo.stiffness_matrix(256, 10 / 256, scheme="fourier") @ np.eye(256) / 2
+    H = gpo.Energy(scipy.linalg.block_diag(A, A), -((u**2 + v**2) ** 2) / 4, fields=(u, v))
+    assert H(states[:, 0]) == pytest.approx(-119.4712, abs=1e-4)
+    assert replay(states, t, H, 10, "conservative")[0] < 2e-3
