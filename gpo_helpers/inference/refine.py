@@ -4,7 +4,7 @@ Levenberg–Marquardt lowers the cost of `shooting.py` while its slack shrinks. 
 model, and the best one that also does well from other starts is kept.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -13,45 +13,66 @@ import numpy as np
 from gpo_helpers.checks import EPS, Array
 from gpo_helpers.inference.shooting import Legs, Path, Smoother
 from gpo_helpers.inference.training import Training
-from gpo_helpers.inference.update import Update
+from gpo_helpers.inference.update import Tether, Update
 from gpo_helpers.integration.flow import one_blas_thread
 from gpo_helpers.integration.stepping import IntegrationError
 from gpo_helpers.progress import progress
 
-SLACKS = (1.0, 1e-2, 1e-4, 1e-6, 1e-9)  # errors build up over about 1 / √slack legs
+# Stages, as (slack, reach). Errors build up over about 1 / √slack legs. A change of D by the share
+# `reach` of its norm costs as much as the whole error of the unrefined model.
+FREE = tuple((slack, np.inf) for slack in (1.0, 1e-2, 1e-4, 1e-6, 1e-9))
+TETHERED = ((1e-4, 0.03), (1e-6, 0.1), (1e-9, 0.3), (1e-9, 1.0), (1e-9, 3.0))
 ITERATIONS = 8  # of one stage, at most
 TRIALS = 5  # dampings tried in one iteration
 DAMPING = 1e-5  # at the start of a stage, relative to the typical curvature
 SETTLED = 1e-2  # relative change of a cost at which an iteration ends
-WORK = 3e11  # multiplications in all: half a minute or so
+WORK = 2e11  # multiplications in one descent: some twenty seconds
 HALVINGS = 4  # of the model's step, at most
 WORTHWHILE = 1.2  # the factor by which half the step must cut the error, as it doubles the time
+ALIKE = 0.1  # relative difference within which two errors are as good as each other
 CLOSE = 1.02  # times the projection error: nothing is left to gain
 
-# The guard against overfitting. Factors are on errors, and not on their squares.
 RESTARTS = (0.07, 0.17, 0.31, 0.53)  # fractions of a run, uneven so as to miss any period
-CARRIED = 1.25  # a gain on the restarts that shows better dynamics
-LARGE = 4.0  # a gain on the replay that is worth having without that,
-FRAGILE = 2.0  # unless the restarts lose this much
+EVIDENCE = 4.0  # that a model must give of being better; see `_is_convincing`
 
 
 def refine_model(training: Training, D: Array, structure: str) -> tuple[Training, Array]:
-    """The refined operator, and `training` with its step. It replays no worse than D."""
+    """`training` with the refined model's step, and its operator. It replays no worse than D."""
     error = training.error(D)
     if error <= CLOSE**2 * training.floor:
         return training, D
+    best, restarts = (error, training, D), _restart_error(training, D)
     with one_blas_thread():
-        stages = _Descent(structure).stages(training, D)
-        offers = [(t.error(X, error), t, X) for t, X in progress(stages, "Refining", len(SLACKS))]
-        usual = _restart_error(training, D)
-        for stage in np.argsort([offer[0] for offer in offers]):
-            new, refined, operator = offers[stage]
-            if new < error:
-                # The first stage looks a few steps ahead, so it cannot learn one path by heart.
-                needed = 1 / FRAGILE if LARGE**2 * new < error else CARRIED if stage else 1.0
-                if needed**2 * _restart_error(refined, operator) <= usual:
-                    return refined, operator
-    return training, D
+        for plan in FREE, TETHERED:
+            stages = _Descent(structure, error - training.floor).stages(training, D, plan)
+            models = progress(stages, "Refining", len(plan))
+            offers = [(t.error(X, best[0]), t, X) for t, X in models]
+            for stage in np.argsort([offer[0] for offer in offers]):
+                new, refined, operator = offers[stage]
+                if new < best[0]:
+                    gains = _gain(error, new), _gain(restarts, _restart_error(refined, operator))
+                    if _is_convincing(*gains, slack=plan[stage][0]):
+                        best = offers[stage]
+            # If the last stage is unstable or overfitted, a second descent stays nearer to D.
+            if not offers or error == np.inf or abs(np.log(_gain(best[0], offers[-1][0]))) < ALIKE:
+                break
+    return best[1:]
+
+
+def _is_convincing(replay: float, restarts: float, slack: float) -> bool:
+    """The guard against overfitting, from the factors by which two errors have fallen.
+
+    A fit can learn one trajectory by heart, and then does no better from the other starts. So
+    these count twice, and a gain on the replay alone must be large. With a slack of 1 the fit
+    looks only a few steps ahead, and any gain will do.
+    """
+    return replay * restarts**2 >= (EVIDENCE if slack < 1 else 1)
+
+
+def _gain(before: float, after: float) -> float:
+    """The factor by which an error has fallen, from its squares, which may be infinite."""
+    with np.errstate(all="ignore"):
+        return 1.0 if before == after else np.sqrt(np.divide(before, after)).clip(EPS, 1 / EPS)
 
 
 def _restart_error(training: Training, D: Array) -> float:
@@ -73,50 +94,58 @@ class _Descent:
     """The optimiser. It counts its work and not its time, so that any machine gives one result."""
 
     structure: str
+    error: float  # squared, of the unrefined model, in the basis
     work: float = 0.0
     allowed: float = 0.0
 
-    def stages(self, training: Training, D: Array) -> Iterator[tuple[Training, Array]]:
-        """The model after each slack. Work that one stage leaves is passed to the next."""
+    def stages(
+        self, training: Training, D: Array, plan: Sequence[tuple[float, float]]
+    ) -> Iterator[tuple[Training, Array]]:
+        """The model after each stage. Work that one stage leaves is passed to the next."""
         units = np.outer(training.scale, training.scale)
         legs = Legs.of(training)
         if not legs.h.size:
             return
-        D, x = D / units, legs.guess
-        for stage, slack in enumerate(SLACKS):
-            self.allowed = WORK * (stage + 1) / len(SLACKS)
-            path = self.minimise(legs, D, x, slack)
+        D, x = (anchor := D / units), legs.guess
+        for stage, (slack, reach) in enumerate(plan):
+            self.allowed = WORK * (stage + 1) / len(plan)
+            weight = self.error / reach**2 / (np.sum(anchor**2) or 1) if reach < np.inf else 0.0
+            tether = Tether(anchor, weight)
+            path = self.minimise(legs, D, x, slack, tether)
             for _ in range(HALVINGS if stage == 1 else 0):
                 # The best D makes up for only a part of the error of a long step.
                 halved = replace(training, dt=training.dt / 2)
                 finer = Legs.of(halved)
                 if self.work > self.allowed or not np.isclose(finer.h.sum() / legs.h.sum(), 1):
                     break
-                other = self.minimise(finer, path.smoother.D if path else D, finer.guess, slack)
-                if WORTHWHILE**2 * _level(other, training) > _level(path, training):
+                other = self.minimise(finer, path.D if path else D, finer.guess, slack, tether)
+                if not WORTHWHILE**2 * _level(other, training) <= _level(path, training):
                     break
                 training, legs, x, path = halved, finer, finer.guess, other
             if path:
-                D, x = path.smoother.D, path.x
+                D, x = path.D, path.x
             yield training, D * units
 
-    def minimise(self, legs: Legs, D: Array, x: Array, slack: float) -> Path | None:
+    def minimise(self, legs: Legs, D: Array, x: Array, slack: float, tether: Tether) -> Path | None:
         """Levenberg–Marquardt from D and the path x. None if D has no path near the snapshots."""
         path, damping = self.settle(legs, D, x, slack), DAMPING
         for _ in range(ITERATIONS):
             if path is None or not path.cost or self.work > self.allowed:
                 break
-            update, before = Update.about(path, self.structure), path.cost
+            try:
+                update, before = Update.about(path, self.structure, tether), tether.cost(path)
+            except np.linalg.LinAlgError:
+                break
             self.work += update.work
             for _ in range(TRIALS):
                 trial = None
                 with suppress(np.linalg.LinAlgError):
                     trial = self.settle(legs, update.operator(damping), path.x, slack)
-                if trial and trial.cost < before:
+                if trial and tether.cost(trial) < before:
                     path, damping = trial, max(damping / 10, 1e3 * EPS)
                     break
                 damping *= 30
-            if path.cost > (1 - SETTLED) * before:
+            if tether.cost(path) > (1 - SETTLED) * before:
                 break
         return path
 

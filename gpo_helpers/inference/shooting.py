@@ -191,11 +191,15 @@ class Path:
     multipliers: Array  # (n, r): half the derivative of the cost in each leg's miss
 
     @property
+    def D(self) -> Array:
+        return self.smoother.D
+
+    @property
     def cost(self) -> float:
         return float(np.sum(self.residuals**2))
 
     def responses(self) -> Array:
-        """(m, n, r, r): a change δD moves the end of leg i by Σⱼ responses[j, i] δD impulses[j, i]."""
+        """(m, n, r, r): δD moves the end of leg i by Σⱼ responses[j, i] δD impulses[j, i]."""
         inverses, steps = self.smoother.inverses, self.smoother.steps
         responses, rest = np.empty_like(inverses), np.eye(self.x.shape[2])
         for j in reversed(range(len(steps))):

@@ -19,6 +19,18 @@ SIGNS = {"conservative": (-1,), "dissipative": (-1, 1), "gradient_flow": (1,)}  
 
 
 @dataclass(frozen=True, eq=False)
+class Tether:
+    """The penalty weight · ‖D − anchor‖²."""
+
+    anchor: Array
+    weight: float
+
+    def cost(self, path: Path) -> float:
+        """Of a path, with the penalty."""
+        return path.cost + self.weight * float(np.sum((path.D - self.anchor) ** 2))
+
+
+@dataclass(frozen=True, eq=False)
 class Update:
     """The cost of a path to second order, 1 + 2 gᵀθ + θᵀ A θ, at D = T (X + Σ θᵢ Eᵢ) Tᵀ.
 
@@ -36,7 +48,8 @@ class Update:
     work: float  # multiplications
 
     @classmethod
-    def about(cls, path: Path, structure: str) -> "Update":
+    @np.errstate(all="ignore")
+    def about(cls, path: Path, structure: str, tether: Tether) -> "Update":
         m, n, r = path.impulses.shape
         gradients = np.pad(path.impulses.reshape(-1, r), ((0, r), (0, 0)))
         _, s, Vt = scipy.linalg.svd(gradients, full_matrices=False, lapack_driver="gesvd")
@@ -47,28 +60,28 @@ class Update:
         # With too many entries, those along which the cost falls fastest take their turn.
         pulls = np.einsum("jiab,ia->jib", responses, path.multipliers)
         slope = np.tensordot(pulls, impulses, ((0, 1), (0, 1)))
+        slope += tether.weight * T.T @ (path.D - tether.anchor) @ T
         E, signs = _entries(s, structure)
         chosen = np.sort(np.argsort(-np.abs(slope.ravel() @ E), kind="stable")[:UNKNOWNS])
-        E, p = E[:, chosen], len(chosen)
+        E, p, cost = E[:, chosen], len(chosen), tether.cost(path)
         rows = E.T.tocsr()
 
         def misses() -> Iterator[Array]:
             for i in range(n):
                 yield (rows @ (responses[:, i].T @ impulses[:, i]).swapaxes(1, 2).reshape(-1, r)).T
 
-        A, g = np.zeros((p, p), order="F"), np.zeros(p)
-        for jacobian, residual in zip(path.smoother.filter(misses()), path.residuals, strict=True):
+        A = np.asfortranarray(np.diag(tether.weight / np.outer(s, s).ravel() @ E.power(2)))
+        for jacobian in path.smoother.filter(misses()):
             A = scipy.linalg.blas.dsyrk(1.0, jacobian.T, 1.0, A, overwrite_c=True)
-            g += residual @ jacobian
-        A = (A + np.triu(A, 1).T) / path.cost
-        if not np.isfinite(A).all():
+        A, g = (A + np.triu(A, 1).T) / cost, slope.ravel() @ E / cost
+        if not (np.isfinite(A).all() and np.isfinite(g).all()):
             raise np.linalg.LinAlgError("The sensitivities overflow.")
         unit = np.sqrt(np.median(A.diagonal()) or 1.0)
         skew = int(np.sum(signs[chosen] < 0))
         work = n * r * (p**2 / 2 + 5 * r * p + (5 * m + 10) * r**2)
         work += p**3 / 3 + NEWTON_STEPS * (p - skew) ** 2 * (p / 3 + 500)
-        X = inverse @ path.smoother.D @ inverse.T
-        return cls(structure, T, X, E / unit, skew, A / unit**2, g / path.cost / unit, work)
+        X = inverse @ path.D @ inverse.T
+        return cls(structure, T, X, E / unit, skew, A / unit**2, g / unit, work)
 
     def operator(self, damping: float) -> Array:
         """The D of this structure that minimises the cost plus damping · ‖θ‖²."""
