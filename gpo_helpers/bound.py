@@ -161,7 +161,7 @@ def error_budget(
 
 
 def _log_alpha(t: Array, c1: float, M: Array | None) -> tuple[float, bool]:
-    """The logarithm of the steps' counterpart of α(T) = 2 ∫ exp(2 C₁ s) ds, and whether it is proved.
+    """log α, for the steps' counterpart of α(T) = 2 ∫ exp(2 C₁ s) ds, and whether it is proved.
 
     A linear model x' = M x has its p and q as matrix norms. For any other, they follow from C₁
     if C₁ h < 2. Beyond that a step need not even be unique, and the flow's growth stands in.
@@ -172,7 +172,7 @@ def _log_alpha(t: Array, c1: float, M: Array | None) -> tuple[float, bool]:
         for first, last, _, step in schedule(t, None):
             inverse = np.linalg.inv(identity - step / 2 * M)
             log_p[first:last] = np.log(np.linalg.norm(inverse, 2))
-            log_q[first:last] = np.log(max(np.linalg.norm(2 * inverse - identity, 2), 1))
+            log_q[first:last] = np.log(np.maximum(np.linalg.norm(2 * inverse - identity, 2), 1))
     elif proved := bool(c1 * h.max() < 2):
         log_p, log_q = -np.log1p(-c1 * h / 2), 2 * np.arctanh(c1 * h / 2)
     else:

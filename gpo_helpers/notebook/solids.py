@@ -47,7 +47,7 @@ def deformed(x: Array, t: ArrayLike, displacements: Array, times: Sequence[float
         ax.set_title(f"$t$ = {t[j]:.4g}", fontsize="medium")
         ax.set_box_aspect(np.ptp(limits, axis=1), zoom=0.95)
         ax.view_init(elev=20, azim=-65)
-        ax.locator_params(nbins=2)
+        ax.set(xticks=limits[0], yticks=limits[1][1:])
         ax.tick_params(labelsize="small", pad=0)
     figure.colorbar(skin, ax=figure.axes, label="vertical displacement", shrink=0.8, aspect=14)
     figure.suptitle(f"Displacements are drawn {gain:g} times their size", fontsize="medium")
