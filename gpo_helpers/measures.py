@@ -81,8 +81,8 @@ def on_basis_of(model: Model, data: Projection) -> Projection:
         data = data.truncate(own.ranks)
     if not (
         np.array_equal(own.modes, data.basis.modes)
-        and np.array_equal(own.center, data.basis.center)
-    ):  # type: ignore[arg-type]
+        and np.array_equal(own.center, data.basis.center)  # type: ignore[arg-type]
+    ):
         raise ValueError(
             "data is projected on another basis than the model's. Project on model.basis."
         )

@@ -97,15 +97,15 @@ def trajectories(states: Any, name: str = "states") -> list[Snapshots]:
     runs: list[Snapshots] = []
     for i, array in enumerate(states if several else [states]):
         label = f"{name}[{i}]" if several else name
-        array = adapted(array)
-        if not hasattr(array, "shape") or hasattr(array, "iloc"):
+        array, shape = adapted(array), shape_of(array)
+        if len(shape) <= 2 and (not hasattr(array, "shape") or hasattr(array, "iloc")):
             array = real_array(label, array)
-        if len(array.shape) != 2 or 0 in array.shape:
+        if len(shape) != 2 or 0 in shape:
             raise ValueError(
-                f"{label} has shape {array.shape}, but must be (n, k), with one snapshot in each "
+                f"{label} has shape {shape}, but must be (n, k), with one snapshot in each "
                 "column. Flatten each field with .reshape(-1, k); give several runs as a list."
             )
-        if np.isnan(array.shape).any():
+        if np.isnan(shape).any():
             raise ValueError(f"{label} has chunks of unknown size. Call .compute_chunk_sizes().")
         if runs and array.shape[0] != runs[0].shape[0]:
             raise ValueError(
@@ -164,6 +164,11 @@ def by_column(
             totals[tile.run] = np.zeros((*part.shape[:-1], runs[tile.run].shape[1]))
         totals[tile.run][..., tile.columns] += part
     return [totals[i] for i in range(len(runs))]
+
+
+def inner_products(runs: Sequence[Snapshots], modes: Array) -> list[Array]:
+    """Φᵀ Y for each run, (r, k)."""
+    return by_column(runs, lambda Y, tile: modes[tile.rows].T @ Y, "Projecting")
 
 
 @dataclass(frozen=True, eq=False)

@@ -196,6 +196,11 @@ class TestOnOneMachine:
         assert gpo.relative_error(Y, other) == expected
         assert np.all(stored.reads == 2) and np.all(other.reads == 1)
 
+    def test_a_basis_compresses_in_one_pass(self, Y):
+        basis, stored = gpo.pod(Y, 3, 2, "mean"), Counted(Y, (13, 7))
+        np.testing.assert_allclose(basis.compress(stored), basis.compress(Y), atol=1e-13)
+        assert np.all(stored.reads == 1)
+
     @pytest.mark.parametrize(("value", "word"), [(np.nan, "NaN"), (-np.inf, "infinity")])
     @pytest.mark.parametrize("store", STORES)
     def test_a_bad_value_is_reported_at_its_own_index(self, Y, tmp_path, store, value, word):
@@ -225,6 +230,7 @@ class TestOnOneMachine:
             (closed, "Keep its file open"),
             (whole[:, whole[0] > 0], "compute_chunk_sizes"),
             (da.ma.masked_greater(whole, 0.5), "masked"),
+            ([[Counted(Y, (1, 1))]], rf"shape \(1, {N}, {K}\)"),
         ]:
             with pytest.raises(ValueError, match=message):
                 gpo.pod(stored, 3)

@@ -11,7 +11,7 @@ import scipy.linalg
 from gpo_helpers.checks import EPS, Array, choice, count, number, real_array
 from gpo_helpers.inference.svd import Blocks, leading_svd
 from gpo_helpers.potential import like
-from gpo_helpers.snapshots import Snapshots, by_row, trajectories
+from gpo_helpers.snapshots import Snapshots, by_row, inner_products, shape_of, trajectories
 
 Rank = int | Sequence[int]
 
@@ -45,6 +45,8 @@ class Basis:
 
     def compress(self, states: Any) -> Array:
         """The coordinates (r,) or (r, k) of states (n,) or (n, k)."""
+        if type(states) is not np.ndarray and shape_of(states)[:-1] == (len(self.modes),):
+            return inner_products([trajectories(states)[0].centered(self.center)], self.modes)[0]
         y = _columns("states", states, len(self.modes))
         y = y if self.center is None else y - like(self.center, y)
         return np.concatenate([self.modes[rows, own].T @ y[rows] for rows, own in self.parts])

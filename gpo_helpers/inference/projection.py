@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from gpo_helpers.checks import Array, choice, times
-from gpo_helpers.energy import Energy, checked_energy
+from gpo_helpers.checks import Array, choice
+from gpo_helpers.energy import Energy
 from gpo_helpers.inference import rowwise
 from gpo_helpers.inference.basis import Basis, Rank
-from gpo_helpers.snapshots import Snapshots, Tile, sweep, trajectories
+from gpo_helpers.inference.inputs import Input, inputs
+from gpo_helpers.snapshots import Tile, inner_products, sweep
 
 METHODS = ("matched", "paper", "paper-v", "paper-p")
 SAMPLES = 48  # snapshots of a run at which the full energy is checked
@@ -68,7 +69,7 @@ class Run:
         """The user's derivatives, or else the paper's second-order differences."""
         if self.ddts is not None:
             return self.ddts
-        return np.gradient(self.x, self.t, axis=1, edge_order=min(2, self.t.size - 1))
+        return np.gradient(self.x, self.t, axis=1, edge_order=2 if self.t.size > 2 else 1)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -142,57 +143,6 @@ def project(states: Any, t: Any, energy: Any, basis: Basis, ddts: Any = None) ->
     return project_inputs(inputs(states, t, energy, ddts), basis, gradients=True)
 
 
-@dataclass(frozen=True)
-class Input:
-    """One trajectory as the user gave it, checked."""
-
-    states: Snapshots
-    t: Array
-    energy: Energy
-    ddts: Snapshots | None
-
-
-def inputs(states: Any, t: Any, energy: Any, ddts: Any) -> list[Input]:
-    """The trajectories, each with its own times, energy and derivatives."""
-    runs = trajectories(states)
-
-    def each(name: str, values: list[Any]) -> list[Any]:
-        if len(values) != len(runs):
-            raise ValueError(
-                f"{name} lists {len(values)} entries for {len(runs)} run(s). Give one each."
-            )
-        return values
-
-    if t is None:
-        raise TypeError("t is missing. Give the time of each snapshot, with shape (k,).")
-    listed = isinstance(t, list | tuple) and any(np.ndim(part) for part in t)
-    all_t = each(
-        "t", [times(s, f"t[{i}]") for i, s in enumerate(t)] if listed else [times(t)] * len(runs)
-    )
-    energies = each(
-        "energy", list(energy) if isinstance(energy, list | tuple) else [energy] * len(runs)
-    )
-    all_ddts = each("ddts", [None] * len(runs) if ddts is None else [*trajectories(ddts, "ddts")])
-    for run, t, H, Z in zip(runs, all_t, energies, all_ddts, strict=True):
-        n, k = run.shape
-        if k != t.size:
-            remedy = "Transpose it." if n == t.size else "Give one time for each column."
-            raise ValueError(
-                f"{run.name} has shape {run.shape}, but t holds {t.size} times. Snapshots are the "
-                f"columns. {remedy}"
-            )
-        if k < 2:
-            raise ValueError(
-                f"{run.name} holds too few snapshots: one. Give at least two in each run."
-            )
-        if Z is not None and Z.shape != run.shape:
-            raise ValueError(
-                f"{Z.name} has shape {Z.shape}, but must match {run.name}, {run.shape}."
-            )
-        checked_energy(H, n)
-    return list(map(Input, runs, all_t, energies, all_ddts))
-
-
 def project_inputs(given: list[Input], basis: Basis, gradients: bool) -> Projection:
     """The projection. Gradients at the full snapshots are costly, and only the paper needs them."""
     if not isinstance(basis, Basis):
@@ -208,7 +158,7 @@ def project_inputs(given: list[Input], basis: Basis, gradients: bool) -> Project
     else:
         parts = _by_rows(given, basis)
     ddts = [run.ddts for run in given if run.ddts]
-    Z = rowwise.coordinates(ddts, basis.modes) if ddts else [None] * len(runs)
+    Z = inner_products(ddts, basis.modes) if ddts else [None] * len(runs)
     return Projection(
         basis,
         tuple(
@@ -239,7 +189,7 @@ def _by_columns(given: list[Input], basis: Basis, with_gradients: bool) -> list[
 
 
 def _by_rows(given: list[Input], basis: Basis) -> list[Parts]:
-    x = rowwise.coordinates([run.states.centered(basis.center) for run in given], basis.modes)
+    x = inner_products([run.states.centered(basis.center) for run in given], basis.modes)
     squares = rowwise.squares([run.states for run in given], basis, x)
     energies = [_energies(run.energy, rowwise.columns(run.states, _sampled(run))) for run in given]
     return [

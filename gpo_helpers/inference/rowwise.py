@@ -1,19 +1,15 @@
 """The parts of a projection for large snapshots that are stored row by row.
 
 Each group of whole columns would read all of such a file again. Without ∇H, which needs them,
-three passes that follow the storage give the same numbers.
+three passes that follow the storage give the same numbers: the coordinates, and the two below.
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gpo_helpers.checks import Array
 from gpo_helpers.inference.basis import Basis
 from gpo_helpers.snapshots import Snapshots, Tile, by_column, by_row
-
-
-def coordinates(runs: list[Snapshots], modes: Array) -> list[Array]:
-    """Φᵀ Y for each run, (r, k)."""
-    return by_column(runs, lambda Y, tile: modes[tile.rows].T @ Y, "Projecting")
 
 
 def squares(runs: list[Snapshots], basis: Basis, x: list[Array]) -> list[Array]:
@@ -30,7 +26,7 @@ def squares(runs: list[Snapshots], basis: Basis, x: list[Array]) -> list[Array]:
     return by_column(runs, add_up, "Projecting")
 
 
-def columns(run: Snapshots, chosen: Array) -> Array:
+def columns(run: Snapshots, chosen: NDArray[np.bool_]) -> Array:
     """The few snapshots that a mask (k,) marks."""
     place = np.cumsum(chosen) - 1
 

@@ -1,0 +1,1 @@
+"""Fits from disk: their time, their peak memory and their error. See docs/scaling.md."""
