@@ -213,7 +213,7 @@ def fields(
 def _panel(ax: Axes | None, xlabel: str, ylabel: str, title: str) -> Axes:
     ax = ax or panels()[1][0]
     ax.set(xlabel=xlabel, ylabel=ylabel)
-    ax.set_title(title, fontsize="medium")
+    ax.set_title(title)
     return ax
 
 
