@@ -96,8 +96,11 @@ def times(t: Any, name: str = "t") -> Array:
         )
     even = np.linspace(t[0], t[-1], t.size)
     gap = np.abs(t - even).max()
-    # Beyond a tenth of a step, rounding cannot be told from a change of step.
-    return even if gap == 0 or gap < _resolution(t) <= steps.mean() / 10 else t
+    if gap == 0 or gap >= (digit := _resolution(t)):
+        return t
+    # Coarse rounding makes the step flicker. Without that sign, the times may be meant as given.
+    flickers = np.count_nonzero(np.abs(np.diff(steps)) > digit / 2) >= 6
+    return even if digit <= steps.mean() * (0.1 if flickers else 1e-3) else t
 
 
 def _resolution(t: Array) -> float:

@@ -10,8 +10,9 @@ import sympy
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from sympy.core.function import AppliedUndef
 
+from gpo_helpers.blackbox import BlackBox
 from gpo_helpers.checks import Array, real_array
-from gpo_helpers.potential import BlackBox, Density, Matrix, Potential, like
+from gpo_helpers.potential import Density, Matrix, Potential, like
 
 ASYMMETRY = 1e-6  # tolerated in A, relative: more than float32 round-off, less than any mistake
 CHUNK = 2**15  # entries of a temporary array that keep a few of them in the processor's cache
@@ -145,7 +146,7 @@ class Energy:
             if ys[0].ndim == 1 or not isinstance(self.potential, Potential):
                 result = function(*ys)
             else:
-                width = max(8, CHUNK // self.potential.weights.size)
+                width = max(24, CHUNK // self.potential.weights.size)
                 starts = range(0, max(1, ys[0].shape[1]), width)
                 parts = [function(*(y[:, j : j + width] for y in ys)) for j in starts]
                 result = np.concatenate(parts, axis=-1)
@@ -182,6 +183,12 @@ def checked_energy(energy: Any, size: int) -> Energy:
             "Build A on the grid of the snapshots, with one block for each field."
         )
     return energy
+
+
+def check_gradient(energy: Energy, states: Array) -> None:
+    """Test a black box near some states (n, k). Any other gradient is right by construction."""
+    if isinstance(energy.potential, BlackBox):
+        energy.potential.check(states)
 
 
 def matrix(name: str, value: Any) -> Matrix:

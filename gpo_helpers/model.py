@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from gpo_helpers.checks import Array, number, real_array, times
-from gpo_helpers.energy import Energy, assemble, checked_energy, matrix
+from gpo_helpers.energy import Energy, assemble, check_gradient, checked_energy, matrix
 from gpo_helpers.inference.basis import Basis
 from gpo_helpers.inference.cubature import Cubature
 from gpo_helpers.integration.flow import Flow, side_by_side
@@ -123,6 +123,7 @@ class Model:
             )
         x = self.basis.compress(y)
         self._warn_if_far(y, x)
+        check_gradient(flow.energy, x.reshape(len(x), -1)[:, :1])
 
         def run(start: Array) -> Array:
             try:
@@ -156,13 +157,14 @@ class Model:
                 share = np.max(distance[far] / size[far])
                 message = (
                     f"state0 lies far outside the basis, which misses {share:.0%} of it, much more "
-                    "than of any training snapshot. Add a run that starts near it to the training data."
+                    "than of any training snapshot. Train also on a run that starts near it."
                 )
                 return warnings.warn(message, ModelWarning, stacklevel=4)
 
     def _summary(self) -> tuple[str, dict[str, str]]:
+        ranks = " + ".join(map(str, self.basis.ranks))
         rows = {
-            "rank": f"{' + '.join(map(str, self.basis.ranks))}, of {len(self.basis.modes)} unknowns",
+            "rank": f"{ranks}, of {len(self.basis.modes)} unknowns",
             "structure": self.structure,
             "method": self.method + (", refined" if self.report and self.report.refined else ""),
         }

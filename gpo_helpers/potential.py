@@ -1,6 +1,6 @@
-"""The non-quadratic part V of an energy: a SymPy potential summed over points, or a black box.
+"""The non-quadratic part V of an energy: a SymPy potential summed over points.
 
-Both kinds give V, ∇V, ∇²V, the mean of ∇V over a segment, and their restriction to a basis.
+It gives V, ∇V, ∇²V, the mean of ∇V over a segment, and their restriction to a basis.
 States are vectors (n,) or columns (n, k).
 """
 
@@ -46,7 +46,7 @@ def chain_rule_defect(rise: Any, slope: Any, size: Any, bend: Any) -> Any:
     return np.sign(rise - slope) * np.minimum(excess, 4 * bend)
 
 
-def _corrected(mean: Array, step: Array, defect: Array) -> Array:
+def corrected(mean: Array, step: Array, defect: Array) -> Array:
     length = np.sum(step * step, axis=0)
     return mean + step * (defect / np.where(length > 0, length, 1))
 
@@ -169,7 +169,7 @@ class Potential:
             size=abs(w) @ (abs(after) + abs(before)),
             bend=abs(w) @ abs(np.sum((mean - (slopes[0] + slopes[-1]) / 2) * step, axis=0)),
         )
-        return _corrected(self._gather(mean), b - a, defect)
+        return corrected(self._gather(mean), b - a, defect)
 
     def restrict(self, modes: Array, center: Array | None) -> "Potential":
         """x ↦ V(center + modes @ x)."""
@@ -188,68 +188,3 @@ class Potential:
         """The gradient in y, from partials in the fields."""
         weighted = (like(self.weights, partials[0]) * partials).reshape(-1, *partials.shape[2:])
         return weighted if self.lift is None else self.lift.T @ weighted
-
-
-@dataclass(frozen=True, eq=False)
-class BlackBox:
-    """V given by functions of one state vector. Its value may be unknown."""
-
-    value_of: Callable[[Array], float] | None
-    gradient_of: Callable[[Array], Array]
-    modes: Array | None = None  # with a center, the affine map to the functions' own states
-    center: Array | None = None
-
-    def value(self, y: Array) -> Array:
-        if self.value_of is None:
-            raise ValueError(
-                "This energy has no value function. Give one to Energy.from_functions to evaluate H."
-            )
-        return self._call("value", self.value_of, y)[0]
-
-    def gradient(self, y: Array) -> Array:
-        gradient = self._call("gradient", self.gradient_of, y)
-        return gradient if self.modes is None else self.modes.T @ gradient
-
-    def hessian(self, y: Array) -> Array:
-        """By central differences of the gradient."""
-        h = EPS ** (1 / 3) * (np.abs(self._lifted(y)).max() or 1.0)
-        shifts = h * np.eye(y.size)
-        H = (self.gradient(y[:, None] + shifts) - self.gradient(y[:, None] - shifts)) / (2 * h)
-        return (H + H.T) / 2
-
-    def mean(self, a: Array, b: Array) -> Array:
-        # Without values there is no correction, so more nodes keep the energy instead.
-        nodes, weights = gauss(8) if self.value_of is None else LOBATTO
-        slopes = np.array([self.gradient(a + s * (b - a)) for s in nodes])
-        mean = np.tensordot(weights, slopes, 1)
-        if self.value_of is None:
-            return mean
-        before, after = self.value(a), self.value(b)
-        bend = np.sum(abs((mean - (slopes[0] + slopes[-1]) / 2) * (b - a)), axis=0)
-        slope = np.sum(mean * (b - a), axis=0)
-        defect = chain_rule_defect(after - before, slope, abs(after) + abs(before), bend)
-        return _corrected(mean, b - a, defect)
-
-    def restrict(self, modes: Array, center: Array | None) -> "BlackBox":
-        center = self.center if center is None else self._lifted(center)
-        return replace(
-            self, modes=modes if self.modes is None else self.modes @ modes, center=center
-        )
-
-    def _lifted(self, y: Array) -> Array:
-        y = y if self.modes is None else self.modes @ y
-        return y if self.center is None else y + like(self.center, y)
-
-    def _call(self, name: str, function: Callable[[Array], Any], y: Array) -> Array:
-        """One call for each state, on a copy, since the function may write to its argument."""
-        states = np.array(self._lifted(y).T, ndmin=2, order="C")
-        results = np.empty((len(states), 1 if name == "value" else states.shape[1]))
-        for state, result in zip(states, results, strict=True):
-            found = np.asarray(function(state))
-            if found.size != result.size or found.dtype.kind not in "iuf":
-                raise ValueError(
-                    f"The energy's {name} function returned {found.dtype} of shape {found.shape} "
-                    f"for a state of size {state.size}. It must return {result.size} real number(s)."
-                )
-            result[:] = found.ravel()
-        return results[0] if y.ndim == 1 else results.T

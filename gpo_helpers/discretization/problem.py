@@ -83,8 +83,9 @@ class PeriodicProblem(Problem):
 
     def _run(self, state: Array, t: Array, mu: float | None, out: Array) -> Any:
         shape, D, energy = self.shape, self.operator, self.energy(mu)
+        A: Matrix = energy.quadratic
         impulse = np.eye(1, state.size).ravel()
-        d, a = (scipy.fft.rfftn((M @ impulse).reshape(shape)) for M in (D, energy.quadratic))
+        d, a = (scipy.fft.rfftn((M @ impulse).reshape(shape)) for M in (D, A))
         # Round-off in these symbols would otherwise pump energy in or out, step after step.
         d, a = 1j * d.imag if self.structure == "conservative" else d.real, a.real
 

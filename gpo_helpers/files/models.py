@@ -9,6 +9,7 @@ import h5py
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from gpo_helpers.blackbox import BlackBox
 from gpo_helpers.checks import Array, choice, number
 from gpo_helpers.energy import Energy, assemble, checked_energy
 from gpo_helpers.files import expressions
@@ -18,7 +19,7 @@ from gpo_helpers.inference.basis import Basis
 from gpo_helpers.inference.cubature import Cubature
 from gpo_helpers.inference.operators import STRUCTURES
 from gpo_helpers.model import Model
-from gpo_helpers.potential import BlackBox, Potential
+from gpo_helpers.potential import Potential
 from gpo_helpers.report import ModelWarning, Report
 
 FORMAT = "gpo-model"

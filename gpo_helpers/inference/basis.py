@@ -90,6 +90,8 @@ class Basis:
         Dividing by it frees a fit from the units of the fields. Powers of two round nothing.
         """
         sizes = np.array([self.singular_values[own][0] for _, own in self.parts])
+        if self.center is not None:  # a block that stays at its center is not small, but still
+            sizes = np.maximum(sizes, [1e-4 * np.abs(self.center[i]).max() for i, _ in self.parts])
         sizes = np.where(sizes > 0, sizes / sizes.max(), 1.0)
         return np.repeat(2 ** np.round(np.log2(sizes)), self.ranks)
 

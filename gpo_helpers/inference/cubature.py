@@ -108,7 +108,7 @@ def _greedy(G: Array, target: float, start: Cubature | None) -> tuple[Any, Array
     last = np.inf
     for _ in progress(iter(int, 1), "Choosing points"):
         residual = b - G[:, points] @ factors
-        error = np.linalg.norm(residual)
+        error = float(np.linalg.norm(residual))
         if points.size and (error <= target or error > 0.999 * last):
             break
         # Neighbours score alike, so a batch is drawn from many good points by pivoted QR.
@@ -119,12 +119,28 @@ def _greedy(G: Array, target: float, start: Cubature | None) -> tuple[Any, Array
         weighted = G[:, good] * (score[good] / np.where(lengths[good] > 0, lengths[good], 1))
         new = good[scipy.linalg.qr(weighted, mode="r", pivoting=True)[1][:batch]]
         points = np.append(points, new)
-        R = np.linalg.qr(np.column_stack([G[:, points], b]), mode="r")
-        factors = nnls(R[:, :-1], R[:, -1], maxiter=30 * points.size)[0]
-        keep = factors > 0 if factors.any() else slice(1)
-        points, factors, last = points[keep], factors[keep], error
+        keep, factors = _positive_fit(G[:, points], b, error)
+        points, last = points[keep], error
     order = np.argsort(points)
     return points[order], factors[order]
+
+
+def _positive_fit(M: Array, b: Array, to_beat: float) -> tuple[Any, Array]:
+    """Some columns of M, and positive factors with which they fit b."""
+    whole = R = scipy.linalg.qr(np.column_stack([M, b]), mode="raw")[1]
+    keep = np.arange(M.shape[1])
+    # Dropping all negative factors at once is quick, and usually enough.
+    while len(R) > keep.size > 0 and np.abs(np.diag(R)[:-1]).min() > 0:
+        factors = scipy.linalg.solve_triangular(R[:-1, :-1], R[:-1, -1])
+        if factors.min() > 0:
+            if abs(R[-1, -1]) < 0.95 * to_beat:
+                return keep, factors
+            break
+        keep = keep[factors > 0]
+        R = scipy.linalg.qr(whole[:, [*keep, -1]], mode="raw")[1]
+    factors = nnls(whole[:, :-1], whole[:, -1], maxiter=30 * M.shape[1])[0]
+    keep = np.flatnonzero(factors) if factors.any() else np.zeros(1, int)
+    return keep, factors[keep]
 
 
 def _measured(rule: Cubature, samples: list[tuple[Potential, Array]], scale: Array) -> Cubature:

@@ -5,19 +5,17 @@ import warnings
 import numpy as np
 
 from gpo_helpers.checks import EPS, Array
-from gpo_helpers.energy import Energy
+from gpo_helpers.energy import check_gradient
 from gpo_helpers.inference.projection import Projection, Run
 from gpo_helpers.inference.training import Training
 from gpo_helpers.integration.flow import side_by_side
 from gpo_helpers.integration.stepping import IntegrationError
 from gpo_helpers.model import Model
-from gpo_helpers.potential import BlackBox
 from gpo_helpers.report import ModelWarning, Report
 
 DRIFT = 1e-2  # of H, relative to its terms: more than a sound solver on another grid explains
 CREEP = 1e-4  # likewise, for a rise of H that never pauses
 POOR = 0.1  # error of a replay, relative to the motion, that deserves a warning
-MISMATCH = 1e-3  # between a black box's gradient and the slope of its value
 SAMPLES = 200  # states of a replay at which the energy is evaluated
 
 
@@ -33,34 +31,7 @@ def check_data(data: Projection, method: str) -> None:
             "states are constant in time, so they say nothing of D. Give snapshots that move."
         )
     for run in data.runs:
-        if isinstance(run.energy.potential, BlackBox):
-            _check_gradient(data.reduced[run.energy], run.x)
-
-
-def _check_gradient(H: Energy, x: Array) -> None:
-    """Compare ∇H with differences of H, or, without H, see that the gradient has no curl."""
-    rng = np.random.default_rng(0)
-    for state in x[:, [0, x.shape[1] // 2, -1]].T:
-        mismatches = []
-        a, b = np.abs(x).max(axis=1) * rng.standard_normal((2, len(x)))
-        for h in (1e-2, 1e-4, 1e-6):  # some step suits the function's own scale and precision
-            if H.has_value:
-                terms = H.mean_gradient(state, state) * a
-                slope = (H(state + h * a) - H(state - h * a)) / (2 * h)
-            else:
-                da, db = (H.gradient(state + h * e) - H.gradient(state - h * e) for e in (a, b))
-                terms, slope = da * b, db @ a
-            size = np.abs(terms).sum() + abs(slope) + 1e-6 * (abs(H(state)) if H.has_value else 0)
-            mismatches.append(abs(terms.sum() - slope) > MISMATCH * size)
-        if all(mismatches):
-            raise ValueError(
-                "The energy's gradient does not belong to its value: along a test direction it gives "
-                f"the slope {terms.sum():.4g}, and differences give {slope:.4g}. Look for a sign or "
-                "a factor, such as the cell size, that only one of the two functions has."
-                if H.has_value
-                else "The energy's gradient function is the gradient of no energy: its Jacobian is "
-                "not symmetric. Give ∇H, and not the right-hand side D ∇H."
-            )
+        check_gradient(data.reduced[run.energy], run.x[:, [0, run.t.size // 2, -1]])
 
 
 def report(training: Training, D: Array, structure: str, refined: bool, replay: bool) -> Report:
@@ -128,8 +99,8 @@ def _contradiction(run: Run, structure: str) -> str:
     if structure == "conservative" and max(rise, fall) > DRIFT * size:
         hint = ", or use structure='dissipative'" if fall > 10 * rise else ""
         return (
-            f"The snapshots do not conserve the energy: it ranges from {H.min():.4g} to {H.max():.4g}, "
-            f"but structure='conservative' keeps it constant. {check}{hint}."
+            f"The snapshots do not conserve the energy: it ranges from {H.min():.4g} to "
+            f"{H.max():.4g}, but structure='conservative' keeps it. {check}{hint}."
         )
     if structure != "conservative" and rise > size * (CREEP if rise > 10 * fall else DRIFT):
         return (

@@ -66,7 +66,7 @@ class Training:
     def regress(
         self, structure: str, ridge: float | None, solver: str | None, gradients: str | None
     ) -> tuple[Array, float]:
-        """The operator from matched pairs, and its ridge: the given one, or the one that replays best."""
+        """The operator from matched pairs, and its ridge: as given, or that of the best replay."""
         F, Z = self.data.pairs("matched", gradients)
         # In the coordinates x / s, the gradient is s f and the operator D / (s sᵀ).
         s, weights = self.scale[:, None], self._weights()
@@ -95,7 +95,7 @@ class Training:
         return best
 
     def _weights(self) -> Array:
-        """Of the pairs: noise spoils the slope over a short interval, and curvature over a long one."""
+        """Of the pairs: noise spoils the slope of a short interval, and curvature a long one."""
         runs = self.data.runs
         if runs[0].ddts is not None:
             return np.ones(1)

@@ -1,4 +1,4 @@
-"""The compiled path: a restricted potential laid out for the kernel, and the stepper that calls it."""
+"""The compiled path: a restricted potential laid out for the kernel, and its stepper."""
 
 from dataclasses import dataclass, replace
 from math import comb

@@ -14,7 +14,7 @@ STRIDE = 2**28  # multiplications between chances to interrupt
 def run_linear(
     D: Array, A: Array, b: Array, state: Array, t: Array, dt: float | None, out: Array
 ) -> Iterator[int]:
-    """Fill the rows of `out` (k, r) with the solution of x' = D (A x + b), as `Stepper.run` does."""
+    """As `Stepper.run`, for x' = D (A x + b)."""
     out[0] = state
     for first, last, substeps, h in schedule(t, dt):
         # One more coordinate, fixed at 1, makes the affine step a matrix.

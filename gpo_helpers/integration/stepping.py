@@ -116,7 +116,7 @@ class Iteration:
 
 @dataclass(frozen=True)
 class Stepper:
-    """AVF steps of y' = D ∇H(y), for an energy with a potential."""
+    """AVF steps of y' = D ∇H(y), in NumPy, with dense or with sparse matrices."""
 
     D: Matrix
     energy: Energy
@@ -149,9 +149,9 @@ class Stepper:
     def linearize(self, h: float, y: Array | None) -> Iteration | None:
         """The iteration with the Hessian at y, or the plain one. None if there is no sound one."""
         A, V = self.energy.quadratic, self.energy.potential
-        assert A is not None and V is not None
+        assert A is not None
         with np.errstate(all="ignore"):
-            C = None if y is None else V.hessian(y)
+            C = None if y is None or V is None else V.hessian(y)
             try:
                 if C is None:
                     K = self.plain_response(h) if self.plain_response else response(self.D, A, h)
@@ -211,8 +211,8 @@ class Stepper:
         return self.rescue(middle, h / 2, halvings - 1)
 
     def _force(self, C: Matrix | None, a: Array, delta: Array) -> Array:
-        assert self.energy.potential is not None
-        mean = self.energy.potential.mean(a, a + delta)
+        V = self.energy.potential
+        mean = np.zeros_like(a) if V is None else V.mean(a, a + delta)
         return mean if C is None else mean - C @ delta / 2
 
     def _size(self, a: Array, delta: Array) -> Any:
