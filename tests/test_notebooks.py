@@ -75,6 +75,13 @@ def test_refreshing_again_changes_no_byte(pair, refreshed):
     assert faults(pair) == []
 
 
+def test_refreshing_makes_an_edited_default_the_papers(pair):
+    study = "from gpo_helpers import Study\nassert Study('tiny', globals()).changed == {}\n"
+    pair.with_suffix(".py").write_text(SCRIPT.replace("mu = 2", "mu = 3") + study)
+    maintain.refresh(pair.with_suffix(".py"))
+    assert sources.paper_settings("tiny", pair.parent) == {"mu": 3}
+
+
 @pytest.mark.parametrize(
     ("suffix", "old", "new", "expected"),
     [

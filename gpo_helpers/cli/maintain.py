@@ -4,6 +4,8 @@ python -m gpo_helpers.cli.maintain refresh [NOTEBOOK ...]
 python -m gpo_helpers.cli.maintain publish RUN_FOLDER
 """
 
+import json
+import os
 import shutil
 import sys
 import time
@@ -34,23 +36,23 @@ def refresh(script: Path) -> None:
         seen[cell.source] += 1
         cell.id = plan.digest([cell.source, seen[cell.source]])
         cell.metadata = {"tags": cell.metadata.tags} if cell.metadata.get("tags") else {}
-    metadata = {
-        "kernelspec": KERNELSPEC,
-        "language_info": {"name": "python", "pygments_lexer": "ipython3"},
-        "paper_settings": sources.parameters(notebook),
-    }
-    notebook.metadata = metadata
-    nbformat.write(notebook, target)  # Study reads the settings from this file as the cells run.
+    settings = sources.parameters(notebook)
+    told = {sources.SETTINGS: json.dumps({sources.short_name(script): settings})}
     try:
         NotebookClient(
             notebook,
+            kernel_name="python3",
             kernel_manager_class=OwnKernel,
             record_timing=False,
             coalesce_streams=True,
             store_widget_state=False,
-        ).execute(cwd=script.parent)
+        ).execute(cwd=script.parent, env=os.environ | told)
     finally:
-        notebook.metadata = metadata
+        notebook.metadata = {
+            "kernelspec": KERNELSPEC,
+            "language_info": {"name": "python", "pygments_lexer": "ipython3"},
+            "paper_settings": settings,
+        }
         nbformat.write(notebook, target)
         script.touch()  # Jupytext distrusts a script that is older than its notebook.
 
