@@ -3,7 +3,6 @@
 import argparse
 import json
 import os
-import platform
 import shutil
 import subprocess
 import sys
@@ -15,16 +14,15 @@ import h5py
 import numpy as np
 import psutil
 
+from benchmarks import pages
 from benchmarks.scaling import solitons
 
 ROOT = Path(__file__).parents[2]
-PAGE = ROOT / "docs/scaling.md"
-BEGIN, END = "<!-- scaling:begin -->", "<!-- scaling:end -->"
 GIGABYTES = 10.0
 LIMIT = 1.5e9  # bytes of resident memory that the large fit must stay under
 HEADER = (
-    "| Storage | Size | n × k | Fit | One read, cold | One read, cached | Fetched from disk "
-    "| Peak memory | Error |\n|---|--:|--:|--:|--:|--:|--:|--:|--:|"
+    *("Storage", "Size", "n × k", "Fit", "One read, cold", "One read, cached"),
+    *("Fetched from disk", "Peak memory", "Error"),
 )
 
 
@@ -63,28 +61,16 @@ def run(case: Case, k: int, folder: Path) -> dict[str, float]:
     return json.loads(subprocess.check_output(command, cwd=ROOT))
 
 
-def row(case: Case, k: int, found: dict[str, float]) -> str:
-    cells = [
+def row(case: Case, k: int, found: dict[str, float]) -> list[str]:
+    return [
         case.label,
         f"{8 * case.n * k / 1e9:.3g} GB",
         f"{case.n:,} × {k:,}",
         *(f"{found[name]:.{1 + (found[name] < 1)}f} s" for name in ("seconds", "cold", "warm")),
         f"{found['fetched'] / 1e9:.1f} GB",
         f"{found['peak'] / 1e9:.2f} GB",
-        f"{found['error']:.1e}",
+        pages.figure(found["error"]),
     ]
-    return f"| {' | '.join(cells)} |"
-
-
-def machine() -> str:
-    info = Path("/proc/cpuinfo")
-    lines = info.read_text().splitlines() if info.exists() else []
-    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
-    return (
-        f"{names[0] if names else platform.machine()}, {os.cpu_count()} cores, "
-        f"{psutil.virtual_memory().total / 1e9:.0f} GB of memory, {platform.system()}, "
-        f"Python {platform.python_version()}, NumPy {np.__version__}."
-    )
 
 
 def main() -> None:
@@ -98,19 +84,19 @@ def main() -> None:
     if not Path(parent).is_dir() or shutil.disk_usage(parent).free < 1.05 * size:
         parser.error(f"{parent} has no room for {options.gigabytes:g} GB. Give another --folder.")
 
-    rows, peaks = [HEADER], []
-    print(HEADER, flush=True)
+    rows, peaks = [], []
+    print(*HEADER, sep=" | ", flush=True)
     for case in CASES:
         k = round(case.share * size / (8 * case.n))
         with tempfile.TemporaryDirectory(dir=parent) as folder:
             found = run(case, k, Path(folder).resolve())
         rows.append(row(case, k, found))
         peaks.append(found["peak"])
-        print(rows[-1], flush=True)
+        print(*rows[-1], sep=" | ", flush=True)
     if options.gigabytes == GIGABYTES:  # the page describes this size alone
-        page = PAGE.read_text("utf-8")
-        table = "\n".join([BEGIN, *rows, "", machine(), END])
-        PAGE.write_text(page.partition(BEGIN)[0] + table + page.partition(END)[2], "utf-8")
+        memory = f"The machine has {psutil.virtual_memory().total / 1e9:.0f} GB of memory."
+        note = f"{pages.measured_with('numpy', 'h5py', 'dask')} {memory}"
+        pages.publish("scaling.md", "scaling", f"{pages.table(HEADER, rows)}\n\n{note}")
     if peaks[0] > LIMIT:
         sys.exit(f"The large fit took {peaks[0] / 1e9:.2f} GB, above {LIMIT / 1e9} GB.")
 
