@@ -38,8 +38,8 @@ class Nearest:
         return self.offset + float(np.vdot(self.weights, (S - self.target) ** 2))
 
     def slack(self, cost: float) -> float:
-        """How far above its minimum a converged cost may be."""
-        return TOLERANCE * cost + len(self.target) * (64 * EPS) ** 2
+        """How far above its minimum a converged cost may be, given round-off in the residual."""
+        return TOLERANCE * cost + 8 * EPS * cost**0.5 + len(self.target) * (64 * EPS) ** 2
 
     def scaled(self, d: Array) -> "Nearest":
         """The same problem for the unknown diag(d) S diag(d)."""
