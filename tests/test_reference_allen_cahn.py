@@ -1,0 +1,92 @@
+"""The Allen–Cahn models, against values from an independent NumPy implementation."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import gpo_helpers as gpo
+
+LINE, SQUARE = gpo.AllenCahn1D(), gpo.AllenCahn2D()
+T = np.linspace(0, 5, 5001)
+TRAINING = slice(3001)  # up to t = 3
+
+
+@pytest.fixture(scope="module")
+def states():
+    return LINE.solve(T, mu=1)
+
+
+@pytest.fixture(scope="module")
+def data(states):
+    Y = states[:, TRAINING]
+    return gpo.project(Y, T[TRAINING], LINE.energy(), gpo.pod(Y, 80))
+
+
+def errors(data, rank, **options):
+    rom = gpo.fit(data, rank=rank, check=False, **{"structure": "dissipative"} | options)
+    return gpo.error_measures(rom, data, LINE.cell_size)
+
+
+def galerkin_error(problem, data, rank):
+    rom = gpo.galerkin(problem.operator, problem.energy(), data.basis.truncate(rank))
+    return gpo.error_measures(rom, data, problem.cell_size).approximation
+
+
+def test_energy_on_the_line(states):
+    H = LINE.cell_size * LINE.energy()(states)
+    expected = [-0.07554, -0.17517, -0.26927, -0.36054, -0.40612, -0.42950]
+    assert_allclose(H[::1000], expected, atol=5e-6)
+    assert np.all(np.diff(H) < 0)
+
+
+@pytest.mark.parametrize(("rank", "expected"), [(5, 4.2e-7), (10, 1.5e-12), (15, 5e-16)])
+def test_projection_error_on_the_line(data, rank, expected):
+    assert_allclose(errors(data, rank, method="paper").projection, expected, rtol=0.04)
+
+
+@pytest.mark.parametrize(
+    ("rank", "solver"), [(20, "cvxpy"), (30, "cvxpy"), (30, "barrier"), (30, None), (80, None)]
+)
+def test_the_papers_method_levels_off(data, rank, solver):
+    assert_allclose(
+        errors(data, rank, method="paper", solver=solver).approximation, 1e-14, rtol=0.1
+    )
+
+
+def test_matched_pairs_pass_the_plateau(data):
+    assert_allclose(
+        [errors(data, 20).approximation, galerkin_error(LINE, data, 20)], 9e-19, rtol=0.06
+    )
+
+
+@pytest.mark.parametrize("structure", ["dissipative", "gradient_flow"])
+def test_matched_pairs_follow_galerkin_with_singular_gradients(data, structure):
+    assert np.linalg.cond(data.truncate(30).pairs()[0]) > 1e10
+    assert errors(data, 30, structure=structure).approximation < 5 * galerkin_error(LINE, data, 30)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("method", ["paper", "matched"])
+def test_the_fast_solver_converges_without_a_ridge(data, method):
+    F, Z = data.pairs(method)
+    D = gpo.infer(F, Z, "dissipative")
+    assert np.linalg.cond(F) > 1e14
+    assert np.linalg.norm(Z - D @ F) < np.linalg.norm(Z + F)  # the true operator, −I, is feasible
+    assert np.linalg.eigvalsh(D + D.T)[-1] < 1e-14 * np.linalg.norm(D)
+
+
+def test_an_unseen_parameter_on_the_square():
+    t, energy = np.linspace(0, 20, 2001), SQUARE.energy()
+    runs = [SQUARE.solve(t, mu) for mu in np.linspace(0, 0.7, 15)]
+    data = gpo.project(runs, t, energy, gpo.pod(runs, 60))
+    test = gpo.project(SQUARE.solve(t, 0.38), t, energy, data.basis)
+    for rank, projection, error in [
+        (10, 5.39e-3, 1.87e-2),
+        (20, 3.22e-4, 5.19e-4),
+        (40, 2.33e-5, 3.28e-5),
+        (60, 2.98e-6, 3.74e-6),
+    ]:
+        rom = gpo.fit(data, rank=rank, structure="dissipative", method="paper", check=False)
+        e = gpo.error_measures(rom, test, SQUARE.cell_size)
+        found = [e.projection, e.approximation, galerkin_error(SQUARE, test, rank)]
+        assert_allclose(found, [projection, error, error], rtol=5e-3)
