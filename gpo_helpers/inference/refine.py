@@ -18,10 +18,11 @@ from gpo_helpers.integration.flow import one_blas_thread
 from gpo_helpers.integration.stepping import IntegrationError
 from gpo_helpers.progress import progress
 
-# Stages, as (slack, reach). Errors build up over about 1 / √slack legs. A change of D by the share
-# `reach` of its norm costs as much as the whole error of the unrefined model.
-FREE = tuple((slack, np.inf) for slack in (1.0, 1e-2, 1e-4, 1e-6, 1e-9))
-TETHERED = ((1e-4, 0.03), (1e-6, 0.1), (1e-9, 0.3), (1e-9, 1.0), (1e-9, 3.0))
+# Stages, as (slack, stiffness). Errors build up over about 1 / √slack legs. A change of D as large
+# as D itself adds `stiffness` times the present cost. With none, a faint mode can run off to an
+# infinite frequency.
+LOOSE = tuple((slack, 0.05) for slack in (1.0, 1e-2, 1e-4, 1e-6, 1e-9))
+TIGHT = ((1e-4, 1e3), (1e-6, 1e3), (1e-9, 1e2), (1e-9, 30.0), (1e-9, 10.0))
 ITERATIONS = 8  # of one stage, at most
 TRIALS = 5  # dampings tried in one iteration
 DAMPING = 1e-5  # at the start of a stage, relative to the typical curvature
@@ -33,7 +34,7 @@ ALIKE = 0.1  # relative difference within which two errors are as good as each o
 CLOSE = 1.02  # times the projection error: nothing is left to gain
 
 RESTARTS = (0.07, 0.17, 0.31, 0.53)  # fractions of a run, uneven so as to miss any period
-EVIDENCE = 4.0  # that a model must give of being better; see `_is_convincing`
+EVIDENCE = 3.0  # that a model must give of being better; see `_is_convincing`
 
 
 def refine_model(training: Training, D: Array, structure: str) -> tuple[Training, Array]:
@@ -42,11 +43,12 @@ def refine_model(training: Training, D: Array, structure: str) -> tuple[Training
     if error <= CLOSE**2 * training.floor:
         return training, D
     best, restarts = (error, training, D), _restart_error(training, D)
+    units = np.outer(training.scale, training.scale)
     with one_blas_thread():
-        for plan in FREE, TETHERED:
-            stages = _Descent(structure, error - training.floor).stages(training, D, plan)
+        for plan in LOOSE, TIGHT:
+            stages = _Descent(structure, D / units).stages(training, plan)
             models = progress(stages, "Refining", len(plan))
-            offers = [(t.error(X, best[0]), t, X) for t, X in models]
+            offers = [(t.error(X * units, best[0]), t, X * units) for t, X in models]
             for stage in np.argsort([offer[0] for offer in offers]):
                 new, refined, operator = offers[stage]
                 if new < best[0]:
@@ -62,11 +64,11 @@ def refine_model(training: Training, D: Array, structure: str) -> tuple[Training
 def _is_convincing(replay: float, restarts: float, slack: float) -> bool:
     """The guard against overfitting, from the factors by which two errors have fallen.
 
-    A fit can learn one trajectory by heart, and then does no better from the other starts. So
-    these count twice, and a gain on the replay alone must be large. With a slack of 1 the fit
-    looks only a few steps ahead, and any gain will do.
+    A fit can learn one trajectory by heart, and then does no better from the other starts. So a
+    gain on the replay must either carry over to them, or be large. With a slack of 1 the fit looks
+    only a few steps ahead, and any gain will do.
     """
-    return replay * restarts**2 >= (EVIDENCE if slack < 1 else 1)
+    return replay * restarts >= (EVIDENCE if slack < 1 else 1)
 
 
 def _gain(before: float, after: float) -> float:
@@ -94,44 +96,44 @@ class _Descent:
     """The optimiser. It counts its work and not its time, so that any machine gives one result."""
 
     structure: str
-    error: float  # squared, of the unrefined model, in the basis
+    start: Array  # the unrefined D. Operators here are those of the coordinates x / scale
     work: float = 0.0
     allowed: float = 0.0
 
     def stages(
-        self, training: Training, D: Array, plan: Sequence[tuple[float, float]]
+        self, training: Training, plan: Sequence[tuple[float, float]]
     ) -> Iterator[tuple[Training, Array]]:
         """The model after each stage. Work that one stage leaves is passed to the next."""
-        units = np.outer(training.scale, training.scale)
         legs = Legs.of(training)
         if not legs.h.size:
             return
-        D, x = (anchor := D / units), legs.guess
-        for stage, (slack, reach) in enumerate(plan):
+        D, x = self.start, legs.guess
+        for stage, (slack, stiffness) in enumerate(plan):
             self.allowed = WORK * (stage + 1) / len(plan)
-            weight = self.error / reach**2 / (np.sum(anchor**2) or 1) if reach < np.inf else 0.0
-            tether = Tether(anchor, weight)
-            path = self.minimise(legs, D, x, slack, tether)
+            path = self.minimise(legs, D, x, slack, stiffness)
             for _ in range(HALVINGS if stage == 1 else 0):
                 # The best D makes up for only a part of the error of a long step.
                 halved = replace(training, dt=training.dt / 2)
                 finer = Legs.of(halved)
                 if self.work > self.allowed or not np.isclose(finer.h.sum() / legs.h.sum(), 1):
                     break
-                other = self.minimise(finer, path.D if path else D, finer.guess, slack, tether)
+                other = self.minimise(finer, path.D if path else D, finer.guess, slack, stiffness)
                 if not WORTHWHILE**2 * _level(other, training) <= _level(path, training):
                     break
                 training, legs, x, path = halved, finer, finer.guess, other
             if path:
                 D, x = path.D, path.x
-            yield training, D * units
+            yield training, D
 
-    def minimise(self, legs: Legs, D: Array, x: Array, slack: float, tether: Tether) -> Path | None:
+    def minimise(
+        self, legs: Legs, D: Array, x: Array, slack: float, stiffness: float
+    ) -> Path | None:
         """Levenberg–Marquardt from D and the path x. None if D has no path near the snapshots."""
         path, damping = self.settle(legs, D, x, slack), DAMPING
         for _ in range(ITERATIONS):
             if path is None or not path.cost or self.work > self.allowed:
                 break
+            tether = Tether(self.start, stiffness * path.cost / (np.sum(self.start**2) or np.inf))
             try:
                 update, before = Update.about(path, self.structure, tether), tether.cost(path)
             except np.linalg.LinAlgError:

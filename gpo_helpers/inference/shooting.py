@@ -12,16 +12,19 @@ Newton's method finds the best path, and its linear problem is a Kalman smoother
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import groupby
 
 import numpy as np
+from scipy.linalg import svd
 from scipy.linalg.lapack import dpotrf, dtrtri
 
+from gpo_helpers.blackbox import BlackBox
 from gpo_helpers.checks import Array
 from gpo_helpers.energy import Energy
 from gpo_helpers.inference.training import Training
 from gpo_helpers.integration.stepping import schedule
-from gpo_helpers.potential import BlackBox, Potential
+from gpo_helpers.potential import Potential
 
 LEGS = 400  # at most; longer runs have several intervals in each leg
 ENTRIES = 2**23  # of an array with one r × r matrix for each step: 64 MB, of which ten may live
@@ -75,6 +78,13 @@ class Legs:
             a, b = (ends[:, own].reshape(-1, x.shape[2]).T for ends in (x[:-1], x[1:]))
             f[:, own] = H.mean_gradient(a, b).T.reshape(f[:, own].shape)
         return f
+
+    @cached_property
+    def spectrum(self) -> tuple[Array, Array]:
+        """The singular values and right vectors of the mean gradients along the snapshots."""
+        r = self.guess.shape[2]
+        F = (self.h[..., None] * self.gradients(self.guess)).reshape(-1, r)
+        return svd(np.pad(F, ((0, r), (0, 0))), full_matrices=False, lapack_driver="gesvd")[1:]
 
     def hessians(self, x: Array) -> Array:
         """∇²H at each state of a path, (m + 1, n, r, r)."""

@@ -51,8 +51,7 @@ class Update:
     @np.errstate(all="ignore")
     def about(cls, path: Path, structure: str, tether: Tether) -> "Update":
         m, n, r = path.impulses.shape
-        gradients = np.pad(path.impulses.reshape(-1, r), ((0, r), (0, 0)))
-        _, s, Vt = scipy.linalg.svd(gradients, full_matrices=False, lapack_driver="gesvd")
+        s, Vt = path.smoother.legs.spectrum
         s = np.maximum(s / s[0], WEAKEST) if s[0] else np.ones(r)
         T, inverse = Vt.T / np.sqrt(s), np.sqrt(s)[:, None] * Vt
         responses, impulses = path.responses() @ T, path.impulses @ T
