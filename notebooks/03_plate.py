@@ -134,8 +134,8 @@ sheets = {"differences, as stated": stated, "exact derivatives": changed, "match
 fig, axes = plots.panels(3)
 for ax, (title, curves) in zip(axes, sheets.items(), strict=True):
     ax.axhline(at_rest, color="black", linestyle=":", linewidth=1, label="at rest")
-    plots.against_rank(ranks, curves, r"$\mathcal{E}$", ceiling=1e-3, title=title, ax=ax)
-axes[0].set_ylim(axes[1].get_ylim())
+    plots.against_rank(ranks, curves, r"$\mathcal{E}$", ceiling=1e-5, title=title, ax=ax)
+axes[0].set_ylim(axes[1].get_ylim()[0], max(ax.get_ylim()[1] for ax in axes[:2]))
 study.figure(fig, 13)
 
 # %% [markdown]
@@ -153,9 +153,11 @@ for id, E, change in ("stated", stated, ""), ("exact", changed, "exact derivativ
     worst = E["GP-OpInf"][high].max()
     wild = all(E[name][high].max() > 100 * at_rest for name in ("GP-OpInf-V", "GP-OpInf-P"))
     error = "stays below 1%" if worst < small else f"exceeds {1 if worst < at_rest else 100}%"
-    measured = f"GP-OpInf's relative error {error}; V and P {'both' if wild else 'do not'} blow up."
+    measured = f"With differences, GP-OpInf's relative error {error}."
+    if change:
+        measured = f"GP-OpInf's relative error {error}; V and P {'' if wild else 'do not '}blow up."
     study.claim(
-        f"plate-solves-{id}", 13, says, measured if change else f"With differences, {measured}",
+        f"plate-solves-{id}", 13, says, measured,
         wild and worst < small, change=change, detail=f"GP-OpInf: E up to {worst:.1e}",
     )  # fmt: skip
 

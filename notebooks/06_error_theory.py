@@ -75,7 +75,7 @@ from gpo_helpers import plots
 
 study = gpo.Study("error_theory", globals())
 dt = study.pick(0.01, 1e-3, dt)
-steps = np.array(study.pick([0.04, 0.02, 0.01], 0.04 / 2 ** np.arange(6), steps))
+steps = np.array(study.pick([0.04, 0.02, 0.01, 0.005], 0.04 / 2 ** np.arange(6), steps))
 wave_ranks = study.pick([2, 5, 10, 20, 40], [2, 5, 10, 15, 20, 30, 40, 60, 80], wave_ranks)
 allen_cahn_ranks = study.pick([2, 6, 10, 14, 20], range(2, 21, 2), allen_cahn_ranks)
 plate_ranks = study.pick([20, 40], range(10, 61, 10), plate_ranks)
@@ -173,12 +173,17 @@ def column(sweep, field):
     return np.array([getattr(budget, field) for budget in sweep.values()])
 
 
+def mark(ax, sweep, xlabel):
+    if xlabel != RANK:
+        ax.set_xscale("log")
+        ax.set_xticks(ticks := list(sweep)[::2], [f"{tick:.3g}" for tick in ticks])
+        ax.set_xticks([], minor=True)
+
+
 def draw(ax, sweep, fields, xlabel, title, ylabel="squared error"):
     curves = {label: column(sweep, field) for label, field in fields.items()}
     plots.against_rank(list(sweep), curves, ylabel, xlabel=xlabel, title=title, ax=ax)
-    if xlabel != RANK:
-        ax.set_xscale("log")
-        ax.tick_params(axis="x", which="minor", labelbottom=False)
+    mark(ax, sweep, xlabel)
 
 
 # %%
@@ -190,8 +195,7 @@ for ax, (name, x) in zip(axes, [(n, x) for n in systems for x in (RANK, STEP, EN
     for field, dashes in zip(bounds.values(), ("-", "--", ":"), strict=True):
         ax.plot(list(sweep), column(sweep, f"log10_{field}"), "k.", linestyle=dashes, linewidth=1)
     ax.set(xlabel=x, ylabel=r"$\log_{10}$ of the squared error", title=name)
-    ax.set_xscale("linear" if x == RANK else "log")
-    ax.tick_params(axis="x", which="minor", labelbottom=False)
+    mark(ax, sweep, x)
     if name == "wave":
         ax.set_yscale("symlog", linthresh=10)
         ax.set(ylim=(-15, 2e4), yticks=(ticks := [-10, 0, 10, 100, 1000, 10000]), yticklabels=ticks)
@@ -202,7 +206,7 @@ study.figure(fig, "bound")
 # For Allen–Cahn the bound follows the error as the rank rises and the step shrinks, some orders of
 # magnitude above it. The factor $e^{2 C_1 T}$ makes most of the gap. It is real: with
 # $C_1 \approx 1$, small disturbances of $u = 0$ do grow like $e^t$. At the highest ranks the data
-# hardly determine $D_r$, its norm grows, and the bound turns up again.
+# hardly determine $D_r$, the constants grow, and the bound falls behind.
 #
 # For the wave the bound is **vacuous**: it exceeds the error of predicting zero. Note that its axis
 # is squeezed above 10: the bound has thousands of digits. We come back to this below.

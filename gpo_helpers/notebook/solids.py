@@ -56,6 +56,6 @@ def deformed(x: Array, t: ArrayLike, displacements: Array, times: Sequence[float
 
 def _faces(vectors: Array) -> Array:
     """From vectors on a grid (nx, ny, nz, 3), those at the corners of its outer faces (m, 4, 3)."""
-    sides = (vectors.take(end, axis) for axis in range(3) for end in (0, -1))
+    sides = (np.moveaxis(vectors, axis, 0)[end] for axis in range(3) for end in (0, -1))
     corners = (np.stack([s[:-1, :-1], s[1:, :-1], s[1:, 1:], s[:-1, 1:]], axis=2) for s in sides)
     return np.concatenate([side.reshape(-1, 4, 3) for side in corners])
