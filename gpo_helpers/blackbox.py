@@ -43,12 +43,13 @@ class BlackBox:
     def mean(self, a: Array, b: Array) -> Array:
         # Without values there is no correction, so more nodes keep the energy instead.
         nodes, weights = gauss(8) if self.value_of is None else LOBATTO
-        slopes = np.array([self.gradient(a + s * (b - a)) for s in nodes])
-        mean = np.tensordot(weights, slopes, 1)
+        points = a[..., None] + (b - a)[..., None] * nodes
+        slopes = self.gradient(points.reshape(len(a), -1)).reshape(points.shape)
+        mean = slopes @ weights
         if self.value_of is None:
             return mean
         before, after = self.value(a), self.value(b)
-        bend = np.sum(abs((mean - (slopes[0] + slopes[-1]) / 2) * (b - a)), axis=0)
+        bend = np.sum(abs((mean - (slopes[..., 0] + slopes[..., -1]) / 2) * (b - a)), axis=0)
         slope = np.sum(mean * (b - a), axis=0)
         defect = chain_rule_defect(after - before, slope, abs(after) + abs(before), bend)
         return corrected(mean, b - a, defect)
@@ -61,7 +62,7 @@ class BlackBox:
 
     @np.errstate(all="ignore")
     def check(self, states: Array) -> None:
-        """Refuse a gradient that is not the slope of the value, or, without one, that has a curl."""
+        """Refuse a gradient that is not the slope of the value or, without one, has a curl."""
         rng, sizes = np.random.default_rng(0), np.abs(states).max(axis=1)
         for y in states.T:
             a, b = sizes * rng.standard_normal((2, len(y)))

@@ -72,29 +72,16 @@ class Energy:
 
     def __call__(self, states: Any) -> Any:
         """H at one state (n,), or at each column of (n, k)."""
-
-        def value(y: Array) -> Array:
-            H = self.constant + np.sum(y * (self.affine(y / 2)), axis=0)
-            return H if self.potential is None else H + self.potential.value(y)
-
-        return self._evaluate(value, states)
+        value = self._evaluate(lambda y: np.sum(y * self.affine(y / 2), axis=0), "value", states)
+        return self.constant + value
 
     def gradient(self, states: Any) -> Array:
         """∇H, with the shape of `states`."""
-
-        def gradient(y: Array) -> Array:
-            return self.affine(y) + (0 if self.potential is None else self.potential.gradient(y))
-
-        return self._evaluate(gradient, states)
+        return self._evaluate(self.affine, "gradient", states)
 
     def mean_gradient(self, start: Any, end: Any) -> Array:
         """The mean of ∇H between two states. Its product with end − start is H(end) − H(start)."""
-
-        def mean(a: Array, b: Array) -> Array:
-            rest = 0 if self.potential is None else self.potential.mean(a, b)
-            return self.affine((a + b) / 2) + rest
-
-        return self._evaluate(mean, start, end)
+        return self._evaluate(lambda a, b: self.affine((a + b) / 2), "mean", start, end)
 
     def hessian(self, state: Any) -> Matrix:
         """∇²H at one state: dense, sparse or a LinearOperator, as its parts are."""
@@ -139,23 +126,25 @@ class Energy:
             )
         return y
 
-    def _evaluate(self, function: Callable[..., Array], *states: Any) -> Any:
-        """Apply `function` to a few columns at a time, and refuse a result that is not finite."""
-        ys = np.broadcast_arrays(*map(self._states, states))
-        with np.errstate(all="ignore"):
-            if ys[0].ndim == 1 or not isinstance(self.potential, Potential):
-                result = function(*ys)
-            else:
-                width = max(24, CHUNK // self.potential.weights.size)
-                starts = range(0, max(1, ys[0].shape[1]), width)
-                parts = [function(*(y[:, j : j + width] for y in ys)) for j in starts]
-                result = np.concatenate(parts, axis=-1)
+    @np.errstate(all="ignore")
+    def _evaluate(self, quadratic: Callable[..., Array], method: str, *states: Any) -> Any:
+        """The quadratic part plus a method of the potential, on a few columns at a time."""
+        ys, V = np.broadcast_arrays(*map(self._states, states)), self.potential
+        result = np.array(quadratic(*ys), float)  # a LinearOperator may return its argument
+        if V is not None and ys[0].ndim == 1:
+            result += getattr(V, method)(*ys)
+        elif V is not None:
+            for part in V.slabs() if isinstance(V, Potential) else [V]:
+                width = 8 + (CHUNK // part.weights.size if isinstance(part, Potential) else 0)
+                for j in range(0, ys[0].shape[1], width):
+                    columns = slice(j, j + width)
+                    result[..., columns] += getattr(part, method)(*(y[:, columns] for y in ys))
         if not np.isfinite(result).all():
             raise ValueError(
                 "The energy or its gradient is not finite at these states, which lie outside its "
                 "domain or overflow. Check the energy, or raise the rank if they are projections."
             )
-        return result
+        return result[()]
 
 
 def assemble(

@@ -19,6 +19,8 @@ from gpo_helpers.checks import EPS, Array
 
 Matrix = Any  # dense, sparse or a LinearOperator
 
+SLAB = 512  # points
+
 # Lobatto's five nodes on [0, 1], exact for an energy of degree 8. They include both ends, so
 # that a kink near an end is noticed.
 LOBATTO = (
@@ -177,12 +179,23 @@ class Potential:
         offset = self.offset if center is None else self.fields(center).ravel()
         return replace(self, lift=lift, offset=offset)
 
-    def sample(self, points: Any, factors: Array) -> "Potential":
-        """A restricted potential summed over a few points alone, with their weights scaled."""
-        rows = np.arange(len(self.density.symbols))[:, None] * self.weights.size + points
-        offset = None if self.offset is None else self.offset[rows.ravel()]
-        lift = np.asarray(self.lift)[rows.ravel()]
+    def sample(self, points: Any, factors: Array | float = 1.0) -> "Potential":
+        """A restricted potential summed over some points alone, with their weights scaled."""
+
+        def rows(M: Array) -> Array:
+            return M.reshape(-1, self.weights.size, *M.shape[1:])[:, points].reshape(
+                -1, *M.shape[1:]
+            )
+
+        offset = None if self.offset is None else rows(self.offset)
+        lift = rows(np.asarray(self.lift))
         return Potential(self.density, self.weights[points] * factors, lift, offset)
+
+    def slabs(self) -> list["Potential"]:
+        """Potentials that add up to this one, on so few points that many states fit the cache."""
+        if not isinstance(self.lift, np.ndarray):
+            return [self]
+        return [self.sample(slice(i, i + SLAB)) for i in range(0, self.weights.size, SLAB)]
 
     def _gather(self, partials: Array) -> Array:
         """The gradient in y, from partials in the fields."""

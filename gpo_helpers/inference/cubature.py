@@ -19,6 +19,7 @@ from gpo_helpers.progress import progress
 
 CANDIDATES = 600  # snapshots looked at, of which the most distinct are matched
 CONDITIONS = 5000  # rows of the least-squares problem, at most
+MOST = 1500  # points, beyond which the search costs more than sampling is likely to save
 ENTRIES = 2**25  # of any one array, at most: 256 MB
 
 
@@ -55,6 +56,8 @@ def choose_points(data: Projection, tolerance: float) -> Cubature:
         rule = _measured(Cubature(points, factors, size, 0.0, 0.0), samples, scale)
         if rule.gradient_error <= tolerance:
             return rule
+        if len(points) >= MOST:
+            break
         target /= 3
     return Cubature(np.arange(size), np.ones(size), size, 0.0, 0.0)
 
@@ -109,7 +112,7 @@ def _greedy(G: Array, target: float, start: Cubature | None) -> tuple[Any, Array
     for _ in progress(iter(int, 1), "Choosing points"):
         residual = b - G[:, points] @ factors
         error = float(np.linalg.norm(residual))
-        if points.size and (error <= target or error > 0.999 * last):
+        if points.size and (error <= target or error > 0.999 * last or points.size >= MOST):
             break
         # Neighbours score alike, so a batch is drawn from many good points by pivoted QR.
         score = (residual @ G) / np.where(lengths > 0, lengths, 1)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpo_helpers.checks import Array, choice, number
+from gpo_helpers.checks import choice, number
 from gpo_helpers.inference import diagnosis
 from gpo_helpers.inference.basis import Basis, Rank, pod
 from gpo_helpers.inference.cubature import choose_points
@@ -13,10 +13,6 @@ from gpo_helpers.inference.operators import SOLVERS, STRUCTURES, infer, lyapunov
 from gpo_helpers.inference.projection import METHODS, Projection, inputs, project_inputs
 from gpo_helpers.inference.training import Training, training_step
 from gpo_helpers.model import Model, reduced_flow
-
-# The paper solves the dissipative problem by an interior-point method, whose tolerance leaves
-# directions below about this size unresolved. An exact solver needs the ridge in its place.
-PAPER_RIDGE = 1e-8
 
 
 def fit(
@@ -62,7 +58,8 @@ def fit(
     gradients : "full" or "projected"
         The snapshots at which the paper's methods take ∇H, by default the full ones.
     ridge : float
-        As in `infer`. By default, matched pairs take the one that replays the snapshots best.
+        As in `infer`. By default the paper's methods take none, and matched pairs the one that
+        replays the snapshots best.
     solver : str
         As in `infer`.
     refine : bool
@@ -97,8 +94,11 @@ def fit(
     if method == "matched":
         D, ridge = training.regress(structure, ridge, solver, gradients)
     else:
-        F, Z = data.pairs(method, gradients)
-        D, ridge = _as_published(F, Z, structure, method, ridge, solver)
+        (F, Z), ridge = data.pairs(method, gradients), ridge or 0.0
+        if structure == "conservative" and not ridge:
+            D = lyapunov(F, Z, method)
+        else:
+            D = infer(F, Z, structure, ridge=ridge, solver=solver)
     if refine:
         from gpo_helpers.inference.refine import refine_model
 
@@ -112,15 +112,6 @@ def fit(
     if check:
         diagnosis.warn(data, model)
     return model
-
-
-def _as_published(
-    F: Array, Z: Array, structure: str, method: str, ridge: float | None, solver: str | None
-) -> tuple[Array, float]:
-    if structure == "conservative" and not ridge:
-        return lyapunov(F, Z, method), 0.0
-    ridge = PAPER_RIDGE if ridge is None else ridge
-    return infer(F, Z, structure, ridge=ridge, solver=solver), ridge
 
 
 def _check_options(structure: str, method: str, ridge: Any, solver: Any, refine: Any) -> None:

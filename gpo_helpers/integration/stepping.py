@@ -18,6 +18,7 @@ import numpy as np
 import scipy.sparse as sparse
 from scipy.sparse.linalg import splu
 
+from gpo_helpers.blackbox import BlackBox
 from gpo_helpers.checks import EPS, Array
 from gpo_helpers.energy import Energy
 from gpo_helpers.potential import Matrix
@@ -128,8 +129,11 @@ class Stepper:
     def run(self, state: Array, t: Array, dt: float | None, out: Array) -> Iterator[int]:
         """Fill the rows of `out` (k, n) with the states at t, and yield the count done at times."""
         out[0] = a = state.copy()
+        # A black box hides its stiff part, so the plain iteration would be slow at best.
+        plain = not isinstance(self.energy.potential, BlackBox)
         for first, last, substeps, h in schedule(t, dt):
-            iteration, step, steps = self.linearize(h, None), 0, (last - first) * substeps
+            iteration = self.linearize(h, None) if plain else None
+            step, steps = 0, (last - first) * substeps
             fresh = -1  # the step at which the Hessian was last taken
             while step < steps:
                 stop = min(step + self.stride, steps)
