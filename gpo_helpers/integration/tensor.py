@@ -23,7 +23,7 @@ CHUNK = 2**19  # entries of a temporary array
 
 def tensor(potential: Potential) -> Array | None:
     """T (len(z), monomials), or None where summing over the points is the cheaper way."""
-    f, (rows, r) = potential.density, np.shape(potential.lift)
+    f, (rows, r) = potential.density, np.asarray(potential.lift).shape
     if f.degree is None:
         return None
     polynomial = sympy.Poly(f.formula, *f.variables)
