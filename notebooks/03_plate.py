@@ -267,7 +267,7 @@ study.claim(
 # %%
 study.claim(
     "plate-galerkin", 14, "The error of SP-G does not improve with r.",
-    f"E goes from {sp_g[0]:.1e} to {sp_g[-1]:.0e}; a plate at rest has {at_rest:.1e}.",
+    f"E goes from {sp_g[0]:.1e} to {sp_g[-1]:.1e}; a plate at rest has {at_rest:.1e}.",
     sp_g.min() > sp_g[0] / 2,
 )  # fmt: skip
 study.claim(

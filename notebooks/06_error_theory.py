@@ -159,8 +159,8 @@ sweeps, data_errors = {}, {name: [] for name in systems}
 # %%
 for name, (case, ranks, rank) in systems.items():
     sweeps[name, RANK] = {r: budget(case, learn(case, r)) for r in gpo.progress(ranks, name)}
-    rom = learn(case, rank)
-    sweeps[name, END] = {end: budget(case, rom, end) for end in case.t[-1] / 2 ** np.arange(8)}
+    rom, ends = learn(case, rank), case.t[-1] / 2 ** np.arange(8)
+    sweeps[name, END] = {end: budget(case, rom, end) for end in ends if end >= case.t[2]}
     sweeps[name, STEP] = {}
     for step in gpo.progress(steps, "Steps"):
         other = solve(type(case.problem)(dt=step), case.t[-1], rank)
