@@ -9,8 +9,9 @@ from gpo_helpers.checks import choice, number
 from gpo_helpers.inference import diagnosis
 from gpo_helpers.inference.basis import Basis, Rank, pod
 from gpo_helpers.inference.cubature import choose_points
+from gpo_helpers.inference.inputs import inputs
 from gpo_helpers.inference.operators import SOLVERS, STRUCTURES, infer, lyapunov
-from gpo_helpers.inference.projection import METHODS, Projection, inputs, project_inputs
+from gpo_helpers.inference.projection import METHODS, Projection, at_full_snapshots, project_inputs
 from gpo_helpers.inference.training import Training, training_step
 from gpo_helpers.model import Model, reduced_flow
 
@@ -72,27 +73,27 @@ def fit(
     _check_options(structure, method, ridge, solver, refine)
     if hyper_reduction is not None:
         number("hyper_reduction", hyper_reduction, above=0, below=1)
-    made = isinstance(states, Projection)
-    if made and any(value is not None for value in (t, energy, basis, ddts)):
-        raise ValueError("A Projection holds its own t, energy, basis and ddts. Leave those out.")
-    given = [] if made else inputs(states, t, energy, ddts)
-    if made or basis is not None:
-        data = states if made else project_inputs(given, basis, method != "matched")  # type: ignore[arg-type]
-        if tolerance is not None or center is not None or blocks not in (1, len(data.basis.ranks)):
+    full = at_full_snapshots(method, gradients)
+
+    if isinstance(states, Projection):
+        if any(value is not None for value in (t, energy, basis, ddts)):
             raise ValueError(
-                "The basis is already made. Give tolerance, blocks and center to `pod`."
+                "A Projection holds its own t, energy, basis and ddts. Leave those out."
             )
-        data = data if rank is None else data.truncate(rank)
+        data = _cut(states, rank, tolerance, blocks, center)
+    elif basis is not None:
+        data = project_inputs(inputs(states, t, energy, ddts), basis, full)
+        data = _cut(data, rank, tolerance, blocks, center)
     else:
-        basis = pod(states, rank, blocks, center, tolerance=tolerance)
-        data = project_inputs(given, basis, method != "matched")
+        given = inputs(states, t, energy, ddts)
+        data = project_inputs(given, pod(states, rank, blocks, center, tolerance=tolerance), full)
     diagnosis.check_data(data, method)
 
     cubature = None if hyper_reduction is None else choose_points(data, hyper_reduction)
     flows = {H: reduced_flow(H_r, data.basis, cubature) for H, H_r in data.reduced.items()}
     training = Training(data, tuple(flows[run.energy] for run in data.runs), training_step(data))
     if method == "matched":
-        D, ridge = training.regress(structure, ridge, solver, gradients)
+        D, ridge = training.regress(structure, ridge, solver)
     else:
         (F, Z), ridge = data.pairs(method, gradients), ridge or 0.0
         if structure == "conservative" and not ridge:
@@ -112,6 +113,15 @@ def fit(
     if check:
         diagnosis.warn(data, model)
     return model
+
+
+def _cut(
+    data: Projection, rank: Rank | None, tolerance: Any, blocks: int, center: Any
+) -> Projection:
+    """Of the options that shape a basis, only the rank can apply to one that is already made."""
+    if tolerance is not None or center is not None or blocks not in (1, len(data.basis.ranks)):
+        raise ValueError("The basis is already made. Give tolerance, blocks and center to `pod`.")
+    return data if rank is None else data.truncate(rank)
 
 
 def _check_options(structure: str, method: str, ridge: Any, solver: Any, refine: Any) -> None:

@@ -1,6 +1,6 @@
 """Snapshots seen from a basis: all that fitting and the error measures need, from one pass."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -95,33 +95,10 @@ class Projection:
         return Projection(basis, tuple(runs))
 
     def pairs(self, method: str = "matched", gradients: str | None = None) -> tuple[Array, Array]:
-        """The training pairs F and Z, each (r, samples), between which D is fitted: Z ≈ D F.
-
-        The paper pairs a derivative with the gradient at a snapshot. A matched pair is what one
-        AVF step satisfies exactly: the slope between two projected snapshots, and the mean
-        gradient along it. `gradients` is "full" or "projected", as in `fit`.
-        """
-        matched = choice("method", method, METHODS) == "matched"
-        where = choice(
-            "gradients", gradients or ("projected" if matched else "full"), ("full", "projected")
-        )
-        if matched and where == "full":
-            raise ValueError(
-                "Matched pairs use projected snapshots. Give method='paper' for gradients='full'."
-            )
-        F, Z = [], []
-        for run in self.runs:
-            if where == "full":
-                assert run.gradients is not None
-                F.append(run.gradients.inside)
-            elif matched and run.ddts is None:
-                F.append(self.reduced[run.energy].mean_gradient(run.x[:, :-1], run.x[:, 1:]))
-                Z.append(np.diff(run.x) / np.diff(run.t))
-                continue
-            else:
-                F.append(self.reduced[run.energy].gradient(run.x))
-            Z.append(run.derivatives())
-        return np.hstack(F), np.hstack(Z)
+        """Gradients F and derivatives Z, each (r, samples), with the options of `fit`: Z ≈ D F."""
+        full = at_full_snapshots(method, gradients)
+        energies = (None if full else self.reduced[run.energy] for run in self.runs)
+        return training_pairs(self.runs, energies, matched=method == "matched")
 
     @cached_property
     def reduced(self) -> dict[Energy, Energy]:
@@ -132,6 +109,39 @@ class Projection:
     def __repr__(self) -> str:
         snapshots = sum(run.t.size for run in self.runs)
         return f"Projection({snapshots} snapshots in {len(self.runs)} run(s), on {self.basis})"
+
+
+def training_pairs(
+    runs: Sequence[Run], energies: Iterable[Energy | None], matched: bool
+) -> tuple[Array, Array]:
+    """F and Z from each run's reduced energy, or, for None, from ∇H at the full snapshots.
+
+    The paper pairs a derivative with the gradient at a snapshot. A matched pair is what one AVF
+    step satisfies exactly: the slope between two projected snapshots, and the mean gradient.
+    """
+    pairs = []
+    for run, H in zip(runs, energies, strict=True):
+        if H is None:
+            assert run.gradients is not None
+            pairs.append((run.gradients.inside, run.derivatives()))
+        elif matched and run.ddts is None:
+            slopes = np.diff(run.x) / np.diff(run.t)
+            pairs.append((H.mean_gradient(run.x[:, :-1], run.x[:, 1:]), slopes))
+        else:
+            pairs.append((H.gradient(run.x), run.derivatives()))
+    return np.hstack([F for F, _ in pairs]), np.hstack([Z for _, Z in pairs])
+
+
+def at_full_snapshots(method: str, gradients: str | None) -> bool:
+    """Whether these options of `fit` take ∇H at the full snapshots, and not the projected ones."""
+    matched = choice("method", method, METHODS) == "matched"
+    if gradients is None:
+        return not matched
+    if (full := choice("gradients", gradients, ("full", "projected")) == "full") and matched:
+        raise ValueError(
+            "Matched pairs use projected snapshots. gradients='full' needs method='paper'."
+        )
+    return full
 
 
 def project(states: Any, t: Any, energy: Any, basis: Basis, ddts: Any = None) -> Projection:

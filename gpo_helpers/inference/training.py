@@ -8,7 +8,7 @@ import numpy as np
 
 from gpo_helpers.checks import Array
 from gpo_helpers.inference.operators import Regression
-from gpo_helpers.inference.projection import Projection, Run
+from gpo_helpers.inference.projection import Projection, Run, training_pairs
 from gpo_helpers.integration.flow import Flow, side_by_side
 from gpo_helpers.integration.stepping import IntegrationError
 
@@ -64,10 +64,10 @@ class Training:
         return total if total < limit else np.inf
 
     def regress(
-        self, structure: str, ridge: float | None, solver: str | None, gradients: str | None
+        self, structure: str, ridge: float | None, solver: str | None
     ) -> tuple[Array, float]:
         """The operator from matched pairs, and its ridge: as given, or that of the best replay."""
-        F, Z = self.data.pairs("matched", gradients)
+        F, Z = training_pairs(self.data.runs, (flow.energy for flow in self.flows), matched=True)
         # In the coordinates x / s, the gradient is s f and the operator D / (s sᵀ).
         s, weights = self.scale[:, None], self._weights()
         regression = Regression.of(F * s * weights, Z / s * weights)
