@@ -105,18 +105,20 @@ class _Descent:
     ) -> Iterator[tuple[Training, Array]]:
         """The model after each stage. Work that one stage leaves is passed to the next."""
         legs = Legs.of(training)
-        if not legs.h.size:
+        if legs is None:
             return
         D, x = self.start, legs.guess
         for stage, (slack, stiffness) in enumerate(plan):
             self.allowed = WORK * (stage + 1) / len(plan)
+            if self.work > WORK:
+                return
             path = self.minimise(legs, D, x, slack, stiffness)
             for _ in range(HALVINGS if stage == 1 else 0):
                 # The best D makes up for only a part of the error of a long step.
                 halved = replace(training, dt=training.dt / 2)
                 finer = Legs.of(halved)
-                if self.work > self.allowed or not np.isclose(finer.h.sum() / legs.h.sum(), 1):
-                    break
+                if self.work > self.allowed or not (finer and finer.h.sum() > 0.99 * legs.h.sum()):
+                    break  # or there is no room for twice the steps
                 other = self.minimise(finer, path.D if path else D, finer.guess, slack, stiffness)
                 if not WORTHWHILE**2 * _level(other, training) <= _level(path, training):
                     break

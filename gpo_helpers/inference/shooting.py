@@ -29,6 +29,8 @@ from gpo_helpers.potential import Potential
 LEGS = 400  # at most; longer runs have several intervals in each leg
 ENTRIES = 2**23  # of an array with one r × r matrix for each step: 64 MB, of which ten may live
 STEPS = 2**15  # at most, whatever the rank
+LINEARISATION = 1.2e10  # multiplications in one, at most: about a second
+GAP = 4  # times the usual steps between two snapshots: too many to guess a path across
 SHORTEST = 32  # steps of a run that are worth keeping, where not all fit
 CALL = 2e5  # multiplications that take as long as a few calls to NumPy
 
@@ -43,30 +45,34 @@ class Legs:
     energies: tuple[tuple[Energy, slice], ...]  # each with its legs
 
     @classmethod
-    def of(cls, training: Training) -> "Legs":
-        """The runs, or as much of their beginnings as the memory allows."""
+    def of(cls, training: Training) -> "Legs | None":
+        """The runs, or as much of their beginnings as time and memory allow, if any."""
         runs, r = training.data.runs, len(training.scale)
-        room = min(STEPS, max(ENTRIES // r**2, 2))
-        chosen = np.unique(
-            np.linspace(0, len(runs) - 1, min(1 + room // SHORTEST, LEGS), dtype=int)
-        )
-        grids = [_steps(runs[i].t, training.dt, room // len(chosen) + 1) for i in chosen]
-        m = max(
-            -(-sum(len(t) - 1 for t, _ in grids) // LEGS),
-            *(np.diff(seen).max(initial=1) for _, seen in grids),
-        )
+        cost = max(_step_work(flow.scaled, r) for flow in training.flows)
+        room = min(STEPS, ENTRIES // r**2, int(LINEARISATION / cost))
+        count = min(len(runs), 1 + room // SHORTEST, LEGS)
+        chosen = np.linspace(0, len(runs) - 1, count, dtype=int)
+        grids = [_steps(runs[i].t, training.dt, room // count + 2) for i in chosen]
+        intervals = np.concatenate([np.diff(seen) for _, seen in grids])  # counted in steps
+        if not intervals.size:
+            return None
+        usual = intervals[intervals <= GAP * np.median(intervals)]
+        m = max(usual.max(), -(-usual.sum() // LEGS))
         times, states, follows, owners = [], [], [], []
         for i, (t, seen) in zip(chosen, grids, strict=True):
             x = np.array([np.interp(t, runs[i].t, row) for row in runs[i].x]).T / training.scale
-            first = 0
+            first, joined = 0, False
             while first < seen[-1]:
                 last = seen[np.searchsorted(seen, first + m, "right") - 1]
+                if last == first:  # a gap, after which the run starts afresh
+                    first, joined = seen[np.searchsorted(seen, first, "right")], False
+                    continue
                 leg = np.minimum(np.arange(first, first + m + 1), last)
                 times.append(t[leg])
                 states.append(x[leg])
-                follows.append(float(first > 0))
+                follows.append(float(joined))
                 owners.append(training.flows[i].scaled)
-                first = last
+                first, joined = last, True
         groups = [list(group) for _, group in groupby(range(len(owners)), owners.__getitem__)]
         energies = tuple((owners[group[0]], slice(group[0], group[-1] + 1)) for group in groups)
         return cls(np.diff(times).T, np.stack(states, axis=1), np.array(follows), energies)
@@ -104,15 +110,16 @@ class Legs:
     def work(self) -> float:
         """Roughly, the multiplications in one linearisation and its sweeps."""
         (m, n), r = self.h.shape, self.guess.shape[2]
-        total = n * (m * 25 * r**3 + 5 * CALL)
-        for H, own in self.energies:
-            V, steps = H.potential, (m + 1) * (own.stop - own.start)
-            if isinstance(V, BlackBox):
-                total += steps * (2 * r + 16) * (CALL + 20 * np.size(V.modes))
-            elif isinstance(V, Potential):
-                size = np.size(V.lift)
-                total += steps * (30 * size + (0 if _is_cubic(H) else 5 * CALL + 2 * r * size))
-        return float(total)
+        legs = ((own.stop - own.start) * _step_work(H, r) for H, own in self.energies)
+        return (m + 1) * sum(legs) + 5 * CALL * n
+
+
+def _step_work(H: Energy, r: int) -> float:
+    V, algebra = H.potential, 25.0 * r**3
+    if isinstance(V, BlackBox):
+        return algebra + (2 * r + 16) * (CALL + 20 * np.size(V.modes))  # type: ignore[arg-type]
+    size = 0 if V is None else np.size(V.lift)  # type: ignore[arg-type]
+    return algebra + 30 * size + (0 if _is_cubic(H) else 5 * CALL + 2 * r * size)
 
 
 def _steps(t: Array, dt: float, most: int) -> tuple[Array, Array]:

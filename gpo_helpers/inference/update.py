@@ -63,11 +63,13 @@ class Update:
         E, signs = _entries(s, structure)
         chosen = np.sort(np.argsort(-np.abs(slope.ravel() @ E), kind="stable")[:UNKNOWNS])
         E, p, cost = E[:, chosen], len(chosen), tether.cost(path)
-        rows = E.T.tocsr()
+        a, b = np.divmod(E.indices, r)
 
         def misses() -> Iterator[Array]:
+            """Their derivatives, (r, p) for each leg."""
             for i in range(n):
-                yield (rows @ (responses[:, i].T @ impulses[:, i]).swapaxes(1, 2).reshape(-1, r)).T
+                terms = np.einsum("jxk,jk->xk", responses[:, i][..., a], impulses[:, i, b] * E.data)
+                yield np.add.reduceat(terms, E.indptr[:-1], axis=1)
 
         A = np.asfortranarray(np.diag(tether.weight / np.outer(s, s).ravel() @ E.power(2)))
         for jacobian in path.smoother.filter(misses()):
@@ -77,7 +79,7 @@ class Update:
             raise np.linalg.LinAlgError("The sensitivities overflow.")
         unit = np.sqrt(np.median(A.diagonal()) or 1.0)
         skew = int(np.sum(signs[chosen] < 0))
-        work = n * r * (p**2 / 2 + 5 * r * p + (5 * m + 10) * r**2)
+        work = n * r * (p**2 / 2 + 5 * r * p + 40 * m * p)
         work += p**3 / 3 + NEWTON_STEPS * (p - skew) ** 2 * (p / 3 + 500)
         X = inverse @ path.D @ inverse.T
         return cls(structure, T, X, E / unit, skew, A / unit**2, g / unit, work)
