@@ -124,8 +124,8 @@ study.claim(
 #
 # **GP-OpInf-V** takes the solution as computed. **GP-OpInf-P** first shifts $F F^\top$ if it is
 # nearly singular. **GP-OpInf** keeps the skew part of V's solution, which is allowed because
-# $-D_r^\top$ solves the equation whenever $D_r$ does. In exact arithmetic the three are one. We
-# compare their skew defect, and the paper's squared error over $N$ steps,
+# $-D_r^\top$ solves the equation whenever $D_r$ does. The three agree if $F$ is well
+# conditioned. We compare their skew defect, and the paper's squared error over $N$ steps,
 #
 # $$\mathcal E = \Delta x\,\Delta t \sum_{j=1}^N \|y^j - \Phi y_r^j\|^2.$$
 
@@ -143,7 +143,7 @@ def learn(data, r, method="paper"):
 
 
 # %%
-def three_ways(data, figure):
+def three_ways(data, r, figure):
     defects, errors = {}, {}
     for method in "paper-v", "paper-p", "paper":
         roms = [learn(data, size, method) for size in gpo.progress(r, method)]
@@ -162,7 +162,7 @@ def three_ways(data, figure):
 # %%
 r = np.sort(ranks)
 short = snapshots(problem, t_short, max(30, *ranks))
-defects, E = three_ways(short, 2)
+defects, E = three_ways(short, r, 2)
 
 # %% [markdown]
 # As the rank grows, V's operator is no longer skew at all, and its model blows up. P's shift
@@ -195,13 +195,13 @@ study.claim(
 )
 
 # %%
-poor = r[E["paper-p"] > CLOSE * E["paper"]]
+stable, poor = np.mean(E["paper-p"] < BLOWN), r[E["paper-p"] > CLOSE * E["paper"]]
 study.claim(
     "wave-perturbed",
     2,
     says="GP-OpInf-P is stable at almost all ranks, but inaccurate at r = 105 and 155.",
-    measured="Round-off decides whether it is inaccurate at any rank.",
-    holds=np.mean(E["paper-p"] < BLOWN) >= 0.9 and {105, 155} <= set(poor),
+    measured=f"It is stable at {'most' if stable > 0.5 else 'few'} ranks.",
+    holds=stable >= 0.9 and {105, 155} <= set(poor),
     detail=f"Its E is over {CLOSE} times GP-OpInf's at the ranks {poor.tolist()}.",
     needs_paper_scale=True,
 )
@@ -211,7 +211,10 @@ study.claim(
 
 # %%
 whole = snapshots(problem, t_train, max(30, *ranks, *prediction_ranks))
-defects, E = three_ways(whole, 3)
+defects, E = three_ways(whole, r, 3)
+
+# %% [markdown]
+# The trouble is gone. All three operators are skew to round-off, and their errors coincide.
 
 # %%
 spread = np.max(np.max([*E.values()], axis=0) / np.min([*E.values()], axis=0))
@@ -281,6 +284,7 @@ def intrusive(problem, data, r):
     return gpo.galerkin(problem.operator, problem.energy(), data.basis.truncate(r))
 
 
+# %%
 fine = gpo.Wave(n=fine_n, c=c, dt=fine_dt)
 data, rows = snapshots(fine, t_train, max(fine_ranks)), []
 for r in gpo.progress(sorted(fine_ranks), "Ranks"):
@@ -391,6 +395,7 @@ study.claim(
 
 # %%
 def train_and_test(problem, train_mus, test_mus, modes):
+    t = grid(t_train, dt)
     runs = [problem.solve(t, m) for m in gpo.progress(train_mus, "Training runs")]
     basis = gpo.pod(runs, modes, blocks=2)
     data = gpo.project(runs, t, [problem.energy(m) for m in train_mus], basis)
@@ -398,9 +403,10 @@ def train_and_test(problem, train_mus, test_mus, modes):
     return data, tests
 
 
+# %%
 def compare(problem, data, tests):
     curves = {f"{name}, μ = {m}": [] for name in ("GP-OpInf", "SP-G") for m in tests}
-    for size in gpo.progress(r, "Ranks"):
+    for size in gpo.progress(sorted(parametric_ranks), "Ranks"):
         for name, rom in ("GP-OpInf", learn(data, size)), ("SP-G", intrusive(problem, data, size)):
             for m, test in tests.items():
                 curves[f"{name}, μ = {m}"].append(gpo.error_measures(rom, test, dx).approximation)
@@ -410,7 +416,7 @@ def compare(problem, data, tests):
 # %%
 def draw(problem, curves, rom, mus, figure):
     fig, (first, *others) = plots.panels(1 + len(mus))
-    plots.against_rank(r, curves, ax=first)
+    plots.against_rank(sorted(parametric_ranks), curves, ax=first)
     shown = t_train * np.array([0, 0.2, 0.4, 0.6])
     for ax, m in zip(others, mus, strict=True):
         full = problem.solve(shown, m)
@@ -421,7 +427,7 @@ def draw(problem, curves, rom, mus, figure):
 
 
 # %%
-t, r = grid(t_train, dt), np.sort(parametric_ranks)
+r = np.sort(parametric_ranks)
 pulses, tests = train_and_test(problem, train_mus, test_mus, max(rank, *r))
 curves, rom = compare(problem, pulses, tests), learn(pulses, rank)
 draw(problem, curves, rom, test_mus, 6)

@@ -58,7 +58,7 @@ study = gpo.Study("kdv", globals())
 fine_dt = study.pick(dt, 2.5e-3, fine_dt)
 ranks = study.pick([20, 40, 60, 80, 100], [*range(10, 101, 10), 120, 140, 170, 200], ranks)
 train_mus = study.pick(np.linspace(1, 5, 5), np.linspace(1, 5, 9), train_mus)
-parametric_ranks = study.pick([20, 40, 70], [*range(10, 81, 10), 100], parametric_ranks)
+parametric_ranks = study.pick([20, 30, 40, 50, 70], [*range(10, 81, 10), 100], parametric_ranks)
 
 # %% [markdown]
 # The paper states its results in words, so we fix what the words mean. Two squared errors are
@@ -204,8 +204,10 @@ future = gpo.project(long_run, t_long, energy, basis)
 errors, energies = {}, {}
 for r in gpo.progress(sorted(prediction_ranks), "Ranks"):
     rom = learn(data, r)
-    errors[f"r = {r}"] = gpo.error_measures(rom, future, dx).history
-    energies[f"r = {r}"] = dx * rom.reduced_energy(rom.simulate(states[:, 0], t_long))
+    error = errors[f"r = {r}"] = gpo.error_measures(rom, future, dx).history
+    reached = t_long[np.isfinite(error)]  # this H is indefinite, so a model could blow up
+    H_r = dx * rom.reduced_energy(rom.simulate(states[:, 0], reached))
+    energies[f"r = {r}"] = np.append(H_r, [np.inf] * (t_long.size - reached.size))
 
 # %%
 fig, (left, right) = plots.panels(2)
@@ -305,4 +307,4 @@ study.record(plateau=E[-1], unseen_error=relative.max(), energy_drift=worst_drif
 # is this package's default method. Raise the rank and watch the ripples go.
 
 # %%
-gpo.explore(problem, t, solutions, data, ranks=[rank // 2, 3 * rank // 4, rank, basis.rank])
+gpo.explore(problem, t, solutions, data, ranks=[*parametric_ranks[:4], rank])

@@ -74,7 +74,7 @@ def explore(
     t, full = t[frames], {mu: np.asarray(solutions[mu])[:, frames] for mu in mus}
     runs = dict(_simulate(problem, t, full, data, list(product(ranks, methods)), options))
     picture = _Picture(problem, t, full, runs)
-    display(_controls(picture, first) if live else Image(picture.draw(first, t.size // 2)))
+    display(_controls(picture, first) if live else Image(picture.draw(first, picture.start)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,6 +124,7 @@ class _Picture:
         self, problem: Any, t: Array, full: Mapping[float, Array], runs: Mapping[Key, _Run]
     ) -> None:
         self.t, self.full, self.runs = t, full, runs
+        self.start = t.size // 3  # the frame shown first
         self.cell = 1.0 if isinstance(problem, Plate) else problem.cell_size
         self.energies = {mu: problem.energy(mu)(states) for mu, states in full.items()}
         planar = isinstance(problem, AllenCahn2D)
@@ -222,7 +223,7 @@ def _controls(picture: _Picture, first: Key) -> Any:
     method = widgets.ToggleButtons(options=[(_name(m), m) for m in methods], value=first[0])
     rank = slider("rank", list(ranks), first[1])
     mu = slider("μ", [(f"{mu:g}", mu) for mu in mus], first[2])
-    time = slider("time", [(f"{t:.4g}", j) for j, t in enumerate(picture.t)], picture.t.size // 2)
+    time = slider("time", [(f"{t:.4g}", j) for j, t in enumerate(picture.t)], picture.start)
     image = widgets.Image(format="png")
 
     def update(_: Any = None) -> None:
