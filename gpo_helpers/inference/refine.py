@@ -40,7 +40,7 @@ EVIDENCE = 3.0  # that a model must give of being better; see `_is_convincing`
 def refine_model(training: Training, D: Array, structure: str) -> tuple[Training, Array]:
     """`training` with the refined model's step, and its operator. It replays no worse than D."""
     error = training.error(D)
-    if error <= CLOSE**2 * training.floor:
+    if error <= CLOSE**2 * training.floor or (len(D) == 1 and structure == "conservative"):
         return training, D
     best, restarts = (error, training, D), _restart_error(training, D)
     units = np.outer(training.scale, training.scale)
