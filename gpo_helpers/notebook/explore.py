@@ -118,7 +118,7 @@ def _simulate(
 
 
 class _Picture:
-    """One figure whose curves are replaced, which is several times faster than a new figure."""
+    """The figure. Axes take most of the time to draw, so only the curves are painted anew."""
 
     def __init__(
         self, problem: Any, t: Array, full: Mapping[float, Array], runs: Mapping[Key, _Run]
@@ -126,76 +126,93 @@ class _Picture:
         self.t, self.full, self.runs = t, full, runs
         self.start = t.size // 3  # the frame shown first
         self.cell = 1.0 if isinstance(problem, Plate) else problem.cell_size
-        self.energies = {mu: problem.energy(mu)(states) for mu, states in full.items()}
-        planar = isinstance(problem, AllenCahn2D)
-        self.figure, (*fields, self.error_ax, self.energy_ax) = plots.panels(3 + planar, 3 + planar)
-        plt.close(self.figure)  # or the notebook would show it a second time
-        self.figure.set(size_inches=(11, 3.2 if planar else 3.6), dpi=DPI)
-        self.figure.set_layout_engine("constrained", w_pad=0.1)
-        self.canvas = FigureCanvasAgg(self.figure)
+        self.energies = {mu: self.cell * problem.energy(mu)(states) for mu, states in full.items()}
         self.rows, x, label = _section(problem)
-        values = np.array([states[self.rows] for states in full.values()])
-        low, high = values.min(), values.max()
-        if planar:
-            look: dict[str, Any] = {"vmin": low, "vmax": high, "cmap": "RdBu_r", "origin": "lower"}
-            self.fields: list[Any] = [
-                ax.imshow(values[0, ..., 0], extent=(x[0], -x[0]) * 2, **look) for ax in fields
-            ]
-            for ax, title in zip(fields, ("full model", "reduced model"), strict=True):
-                ax.set(xlabel="$x$", ylabel="$y$", title=title)
-                ax.grid(False)
-                ax.locator_params(nbins=3)
-            self.figure.colorbar(self.fields[1], label=label, shrink=0.7)
-        else:
-            self.fields = fields[0].plot(x, values[0, :, 0], "k", x, values[0, :, 0], "--")
-            margin = 0.15 * (high - low)
-            fields[0].set(xlabel="$x$", ylabel=label, ylim=(low - margin, high + margin))
-        (self.error,) = self.error_ax.semilogy(t, np.ones_like(t))
-        self.energy = self.energy_ax.plot(t, t, "k", t, t, "--")
-        for ax, ylabel in (self.error_ax, "relative error of $u$"), (self.energy_ax, "energy"):
-            ax.set(xlabel="time $t$", ylabel=ylabel)
+        panels = 2 + self.rows.ndim
+        self.figure, (*axes, error_ax, self.energy_ax) = plots.panels(panels, columns=panels)
+        plt.close(self.figure)  # or the notebook would show it a second time
+        self.canvas = FigureCanvasAgg(self.figure)
+        self.figure.set(size_inches=(11, 3.4), dpi=DPI)
+        self.fields = _fields(axes, x, np.array([y[self.rows] for y in full.values()]), label)
+
         # One error scale for all models lets a slider show how they differ.
-        errors = np.concatenate([run.error for run in runs.values()])
-        floor = min(np.median(run.error) for run in runs.values()) / 30
-        self.error_ax.set_ylim(np.clip(floor, 1e-16, 1e-2), np.clip(3 * errors.max(), 1e-15, 10))
-        self.error_ax.minorticks_off()
-        self.energy_ax.ticklabel_format(axis="y", useOffset=False)
-        self.cursors = [ax.axvline(t[0], color="0.5") for ax in (self.error_ax, self.energy_ax)]
-        self.legend = self.figure.legend(
-            self.energy, ["full model", "reduced model"], loc="outside lower center", ncols=2
-        )
-        self.legend.set_frame_on(False)
-        self.title = self.figure.suptitle("μ")
+        low = min(np.median(run.error) for run in runs.values()) / 30
+        high = 3 * max(run.error.max() for run in runs.values())
+        (self.error,) = error_ax.semilogy(t, np.ones_like(t))
+        error_ax.set(xlabel="time $t$", ylabel="relative error of $u$")
+        error_ax.set_ylim(np.clip(low, 1e-16, 1e-2), np.clip(high, 1e-15, 10))
+        error_ax.minorticks_off()
+        self.energy = self.energy_ax.plot(t, t, "k", t, t, "--")
+        self.energy_ax.set(xlabel="time $t$", ylabel="energy")
         self.energy_ax.set_ylim(-1.0005, -1.0001)  # wide labels, so that the layout suits any
+        self.energy_ax.ticklabel_format(axis="y", useOffset=False)
+        self.cursors = [ax.axvline(t[0], color="0.5") for ax in (error_ax, self.energy_ax)]
+        self.legend = self.figure.legend(
+            self.energy, ["full", "reduced"], loc="outside lower center", ncols=2, frameon=False
+        )
+        self.title = self.figure.suptitle("μ")
+        self.figure.set_layout_engine("constrained", w_pad=0.1)
         self.figure.draw_without_rendering()
         self.figure.set_layout_engine(None)
+        self.moving = [*self.fields, self.error, self.energy[1], *self.cursors]
+        self.moving += [self.legend, self.title]
+        plt.setp(self.moving, animated=True)
+        self.backgrounds = {mu: self._background(mu) for mu in full}
+
+    def _background(self, mu: float) -> Any:
+        """The pixels that depend on μ alone."""
+        starts = [self.cell * run.energy[0] for key, run in self.runs.items() if key[2] == mu]
+        H = np.append(self.energies[mu], starts)
+        margin = max(0.2 * np.ptp(H), plots.FLAT * np.abs(H).max())
+        self.energy_ax.set_ylim(H.min() - margin, H.max() + margin)
+        self.energy[0].set_ydata(self.energies[mu])
+        self.canvas.draw()
+        return self.canvas.copy_from_bbox(self.figure.bbox), self.energy_ax.get_ylim()
 
     def draw(self, key: Key, frame: int) -> bytes:
         """The picture of one run at one time, as a PNG."""
         (method, rank, mu), run, t = key, self.runs[key], self.t
-        reached, colour = run.error.size, plots.style(method)["color"]
-        exact = self.full[mu][:, frame]
+        exact, reached = self.full[mu][:, frame], run.error.size
         reduced = np.full_like(exact, np.nan)
         if frame < reached:
             reduced = run.basis.decompress(run.coordinates[:, frame])
+        lines = [self.error, self.energy[1], self.legend.get_lines()[1]]
         for artist, state in zip(self.fields, (exact, reduced), strict=True):
             (artist.set_ydata if self.rows.ndim == 1 else artist.set_data)(state[self.rows])
+        if self.rows.ndim == 1:
+            lines.append(self.fields[1])
+        plt.setp(lines, color=plots.style(method)["color"])
+        plt.setp(self.cursors, xdata=[t[frame]] * 2)
         self.error.set_data(t[:reached], run.error)
-        H, H_r = self.cell * self.energies[mu], self.cell * run.energy
-        self.energy[0].set_ydata(H)
-        self.energy[1].set_data(t[:reached], H_r)
-        low, high = min(H.min(), H_r[0]), max(H.max(), H_r[0])
-        margin = max(0.2 * (high - low), plots.FLAT * abs(high))
-        self.energy_ax.set_ylim(low - margin, high + margin)
-        lines = [self.error, self.energy[1], self.legend.get_lines()[1]]
-        for line in lines + self.fields[1:] * (self.rows.ndim == 1):
-            line.set_color(colour)
-        for cursor in self.cursors:
-            cursor.set_xdata([t[frame]] * 2)
-        fate = f": blows up after t = {t[reached - 1]:.4g}" * (reached < t.size)
+        self.energy[1].set_data(t[:reached], self.cell * run.energy)
+        fate = f": blows up after t = {t[reached - 1]:.4g}" if reached < t.size else ""
         self.title.set_text(f"{_name(method)}, r = {rank}, μ = {mu:g}, t = {t[frame]:.4g}{fate}")
-        self.canvas.print_png(png := io.BytesIO())  # savefig would draw everything twice
+
+        pixels, limits = self.backgrounds[mu]
+        self.energy_ax.set_ylim(limits)
+        self.canvas.restore_region(pixels)
+        for artist in self.moving:
+            self.figure.draw_artist(artist)
+        plt.imsave(png := io.BytesIO(), np.asarray(self.canvas.buffer_rgba()), format="png")
         return png.getvalue()
+
+
+def _fields(axes: list[Any], x: Array, values: Array, label: str) -> list[Any]:
+    """Two lines or two images, for the full and the reduced field, on a scale for all `values`."""
+    first, low, high = values[0, ..., 0], values.min(), values.max()
+    if first.ndim == 1:
+        margin = 0.15 * (high - low)
+        axes[0].set(xlabel="$x$", ylabel=label, ylim=(low - margin, high + margin))
+        return list(axes[0].plot(x, first, "k", x, first, "--"))
+    colours = plt.get_cmap("RdBu_r").with_extremes(bad="0.7")  # grey after a blow-up
+    look = {"vmin": low, "vmax": high, "origin": "lower", "extent": (x[0], -x[0]) * 2}
+    images = [ax.imshow(first, colours, **look) for ax in axes]
+    for ax, title in zip(axes, ("full", "reduced"), strict=True):
+        ax.set(xlabel="$x$", ylabel="$y$", title=title)
+        ax.locator_params(nbins=3)
+        ax.grid(False)
+    axes[1].figure.colorbar(images[1], label=label, shrink=0.7)
+    return images
 
 
 def _section(problem: Any) -> tuple[Any, Array, str]:
