@@ -4,6 +4,7 @@ Levenberg–Marquardt lowers the cost of `shooting.py` while its slack shrinks. 
 model, and the best one that also does well from other starts is kept.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -30,7 +31,7 @@ SETTLED = 1e-2  # relative change of a cost at which an iteration ends
 WORK = 2e11  # multiplications in one descent: some twenty seconds
 HALVINGS = 4  # of the model's step, at most
 WORTHWHILE = 1.2  # the factor by which half the step must cut the error, as it doubles the time
-ALIKE = 0.1  # relative difference within which two errors are as good as each other
+ALIKE = 0.1  # relative difference within which two errors, or spans of time, count as equal
 CLOSE = 1.02  # times the projection error: nothing is left to gain
 
 RESTARTS = (0.07, 0.17, 0.31, 0.53)  # fractions of a run, uneven so as to miss any period
@@ -42,19 +43,23 @@ def refine_model(training: Training, D: Array, structure: str) -> tuple[Training
     error = training.error(D)
     if error <= CLOSE**2 * training.floor or (len(D) == 1 and structure == "conservative"):
         return training, D
-    best, restarts = (error, training, D), _restart_error(training, D)
-    units = np.outer(training.scale, training.scale)
+    best, units = (error, training, D), np.outer(training.scale, training.scale)
+    replay, restarts = _errors(training, D, [0]).sum(), _restart_error(training, D)
+
+    def is_better(new: float, refined: Training, X: Array, slack: float) -> bool:
+        # The fit weighs all blocks alike, but the plain error must not rise either.
+        if not new < best[0] or _errors(refined, X, [0]).sum() > replay:
+            return False
+        return _is_convincing(_gain(error, new), _gain(restarts, _restart_error(refined, X)), slack)
+
     with one_blas_thread():
         for plan in LOOSE, TIGHT:
             stages = _Descent(structure, D / units).stages(training, plan)
             models = progress(stages, "Refining", len(plan))
             offers = [(t.error(X * units, best[0]), t, X * units) for t, X in models]
             for stage in np.argsort([offer[0] for offer in offers]):
-                new, refined, operator = offers[stage]
-                if new < best[0]:
-                    gains = _gain(error, new), _gain(restarts, _restart_error(refined, operator))
-                    if _is_convincing(*gains, slack=plan[stage][0]):
-                        best = offers[stage]
+                if is_better(*offers[stage], slack=plan[stage][0]):
+                    best = offers[stage]
             # If the last stage is unstable or overfitted, a second descent stays nearer to D.
             if not offers or error == np.inf or abs(np.log(_gain(best[0], offers[-1][0]))) < ALIKE:
                 break
@@ -78,22 +83,33 @@ def _gain(before: float, after: float) -> float:
 
 
 def _restart_error(training: Training, D: Array) -> float:
-    """The squared error in the basis of runs from later snapshots, to which no fit is tuned."""
-    total = 0.0
+    """The squared error of runs from later snapshots, to which no fit is tuned.
+
+    It is capped at that of an unrelated trajectory, since a useless model is no better than one
+    that blows up.
+    """
+    motion = sum(run.t.size * run.x.var(axis=1) for run in training.data.runs)
+    unrelated = 2 * sum(1 - share for share in RESTARTS) * motion
+    return min(e @ training.scale**-2 for e in (_errors(training, D, RESTARTS), unrelated))
+
+
+def _errors(training: Training, D: Array, starts: Sequence[float]) -> Array:
+    """The squared error of each coordinate, over runs that start at these fractions of the data."""
+    total = np.zeros(len(D))
     for run, flow in zip(training.data.runs, training.flows, strict=True):
-        for first in {1 + int(share * (run.t.size - 2)) for share in RESTARTS}:
+        for first in {math.ceil(share * (run.t.size - 1)) for share in starts}:
             try:
                 x = flow.run(D, run.x[:, first], run.t[first:], training.dt, halvings=2)
             except IntegrationError:
-                return np.inf
+                return total + np.inf
             with np.errstate(over="ignore"):
-                total += np.sum(((x - run.x[:, first:]) / training.scale[:, None]) ** 2)
+                total += np.sum((x - run.x[:, first:]) ** 2, axis=1)
     return total
 
 
 @dataclass
 class _Descent:
-    """The optimiser. It counts its work and not its time, so that any machine gives one result."""
+    """The optimiser. It counts its work and not its time, so that a result can be repeated."""
 
     structure: str
     start: Array  # the unrefined D. Operators here are those of the coordinates x / scale
@@ -117,8 +133,10 @@ class _Descent:
                 # The best D makes up for only a part of the error of a long step.
                 halved = replace(training, dt=training.dt / 2)
                 finer = Legs.of(halved)
-                if self.work > self.allowed or not (finer and finer.h.sum() > 0.99 * legs.h.sum()):
-                    break  # or there is no room for twice the steps
+                if finer is None or finer.h.sum() < (1 - ALIKE) * legs.h.sum():
+                    break  # there is no room for twice the steps
+                if self.work > self.allowed:
+                    break
                 other = self.minimise(finer, path.D if path else D, finer.guess, slack, stiffness)
                 if not WORTHWHILE**2 * _level(other, training) <= _level(path, training):
                     break

@@ -14,6 +14,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 from scipy.linalg import svd
@@ -155,7 +156,7 @@ class Smoother:
         one, S = np.eye(len(D)), D @ legs.hessians(x)
         # The mean gradient has the derivatives ∫ s ∇²H ds and ∫ (1 − s) ∇²H ds.
         h = legs.h[..., None, None] / 6
-        inverses = np.linalg.inv(one - h * (S[:-1] + 2 * S[1:]))
+        inverses: Any = np.linalg.inv(one - h * (S[:-1] + 2 * S[1:]))
         steps = inverses @ (one + h * (2 * S[:-1] + S[1:]))
         spans = legs.follows[:, None, None] * one
         for step in steps:
