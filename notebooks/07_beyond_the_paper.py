@@ -1,0 +1,345 @@
+# ---
+# jupyter:
+#   kernelspec:
+#     display_name: Python 3
+#     language: python
+#     name: python3
+# ---
+
+# %% [markdown]
+# # Beyond the paper
+#
+# *How close can a learned model come to the best that its basis allows?*
+#
+# No model beats the **projection** of the snapshots on its basis. Four models try to reach it:
+#
+# | Model | Its operator $D_r$ |
+# |---|---|
+# | **SP-G** | is the projection of the true $D$, which a user seldom has |
+# | **GP-OpInf** | is fitted to finite differences, as in the paper |
+# | **matched** | is fitted to the pairs that the time step satisfies: the default of `gpo.fit` |
+# | **refined** | is then fitted to whole trajectories: `refine=True` |
+#
+# The verdicts here are on claims of our own. The quick scale tries fewer ranks and noise levels,
+# and has 1,000 points for the paper's KdV in place of 4,000.
+
+# %% tags=["parameters"]
+scale = "quick"  # or "paper"
+out = None  # folder for figures, tables and claims; None keeps nothing
+n = None  # grid points of the paper's KdV; None: by scale
+ranks = None  # of the search for plateaus; None: by scale
+refined_ranks = None  # None: by scale
+noise_levels = None  # relative to the snapshots; None: by scale
+noise_rank = 14
+gordon_ranks = [4, 8, 12, 16]  # for each field of the sine-Gordon equation
+damping = 0.5  # the peak of γ in the damped wave
+damped_rank = 19  # for each of its fields
+
+# %%
+import numpy as np
+import scipy.sparse as sparse
+import sympy
+from scipy.integrate import solve_ivp
+from scipy.signal import resample
+
+import gpo_helpers as gpo
+from gpo_helpers import plots
+
+study = gpo.Study("beyond_the_paper", globals())
+n = study.pick(1000, 4000, n)
+ranks = study.pick([20, 40, 60, 80, 100], [*range(20, 121, 10)], ranks)
+refined_ranks = study.pick([10, 14, 20], [*range(8, 21, 2)], refined_ranks)
+noise_levels = study.pick([1e-4, 1e-3], [1e-5, 1e-4, 3e-4, 1e-3], noise_levels)
+
+# %%
+LEARNED = {"GP-OpInf": {"method": "paper"}, "matched": {}, "refined": {"refine": True}}
+
+
+def models(data, energy, D, structure="conservative", refine=False, dt=None):
+    found = {"SP-G": gpo.galerkin(D, energy, data.basis, dt)}
+    for name in LEARNED if refine else ("GP-OpInf", "matched"):
+        found[name] = gpo.fit(data, structure=structure, check=False, **LEARNED[name])
+    return found
+
+
+def errors(roms, data):
+    measures = {name: gpo.error_measures(rom, data) for name, rom in roms.items()}
+    relative = {name: e.relative for name, e in measures.items()}
+    return {"projection": measures["SP-G"].relative_projection} | relative
+
+
+def curves(rows):
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+
+# %% [markdown]
+# ## The plateaus
+#
+# The paper learns from central differences, and then steps with the average vector field method
+# (AVF). The two disagree by $O(\Delta t^2)$, and no rank removes that. But an AVF step is itself
+# an equation of the form $z = D f$:
+#
+# $$\underbrace{\frac{x_{k+1} - x_k}{\Delta t}}_{z_k} = D_r
+# \underbrace{\int_0^1 \nabla H_r\big((1 - s)\,x_k + s\,x_{k+1}\big)\,ds}_{f_k}.$$
+#
+# Matched pairs are these $z_k$ and $f_k$, at the projected snapshots.
+
+# %%
+problems = {
+    "KdV": (gpo.KdV(n=n), np.linspace(0, 20, 2001), np.array(ranks)),
+    "wave": (gpo.Wave(), np.linspace(0, 10, 10001), 2 * np.array(ranks)),
+}
+plateaus = {}
+for name, (problem, t, sizes) in problems.items():
+    states, energy = problem.solve(t), problem.energy()
+    data = gpo.project(states, t, energy, gpo.pod(states, max(sizes), problem.blocks))
+    fitted = (models(data.truncate(r), energy, problem.operator) for r in gpo.progress(sizes, name))
+    plateaus[name] = curves([errors(roms, data) for roms in fitted])
+
+# %%
+fig, axes = plots.panels(2)
+for ax, (name, (_, _, sizes)) in zip(axes, problems.items(), strict=True):
+    plots.against_rank(sizes, plateaus[name], "relative error", title=name, ax=ax)
+study.figure(fig, "plateaus")
+
+# %% [markdown]
+# GP-OpInf levels off, and the matched model follows SP-G down without knowing $D$. These snapshots
+# come from AVF itself, which is the best case. From here on they come from SciPy.
+
+# %%
+worst = max(np.max((e["matched"] / e["SP-G"]) ** 2) for e in plateaus.values())
+study.finding(
+    "no-plateau",
+    None,
+    says="On KdV and the wave, the matched model's squared error is within 5 times SP-G's.",
+    measured=f"At most {worst:.1f} times.",
+    holds=worst <= 5,
+)
+
+# %% [markdown]
+# ## Refinement
+#
+# In Zabusky and Kruskal's experiment, $u_t = -u u_x - 0.0025\,u_{xxx}$ breaks a cosine into
+# solitons. Its energy $H = \sum_j \left[0.00125\,(u_x)_j^2 - u_j^3 / 6\right]$ is indefinite, so
+# keeping it does not hold a model near the data, and a small residual in each step can add up to a
+# large error. We solve it with Fourier modes, and save it on a finer grid.
+
+
+# %%
+def derivative(y, order=1):
+    k = np.pi * np.arange(len(y) // 2 + 1)
+    return np.fft.irfft((1j * k) ** order * np.fft.rfft(y.T)).T
+
+
+def kdv(_, y):
+    return -derivative(y**2 / 2) - 0.0025 * derivative(y, 3)
+
+
+t, x = np.linspace(0, 1, 201), np.linspace(-1, 1, 512, endpoint=False)
+coarse = solve_ivp(kdv, (0, 1), np.cos(np.pi * x[::4]), "DOP853", t, rtol=1e-10, atol=1e-10).y
+states = resample(coarse, x.size)
+u, v = sympy.symbols("u v")
+energy = gpo.Energy(0.0025 * gpo.stiffness_matrix(512, 2 / 512, scheme="fourier"), -(u**3) / 6)
+D = derivative(np.eye(x.size))
+
+# %% [markdown]
+# Refinement minimises the error of the trajectory itself, over the same skew matrices. It also
+# halves the model's step while that helps. SP-G gets a short step too.
+
+# %%
+data = gpo.project(states, t, energy, gpo.pod(states, max(refined_ranks)))
+sweep = [
+    models(data.truncate(r), energy, D, refine=True, dt=1e-3)
+    for r in gpo.progress(refined_ranks, "Ranks")
+]
+replay = curves([errors(roms, data) for roms in sweep])
+
+# %%
+size = np.linalg.norm(states[:, 0])
+growth = {name: gpo.error_measures(m, data).history ** 0.5 / size for name, m in sweep[0].items()}
+fig, (left, middle, right) = plots.panels(3)
+plots.space_time(x, t, states, ax=left)
+plots.against_rank(refined_ranks, replay, "relative error", ax=middle)
+plots.history(t, growth, "relative error", log=True, title=f"r = {refined_ranks[0]}", ax=right)
+study.figure(fig, "refinement")
+
+# %% [markdown]
+# SP-G fails here, although it knows $D$. The basis holds the snapshots, but misses most of
+# $\nabla H$, and more modes hardly help. A learned operator makes up for what is missing, and the
+# refined one for nearly all of it.
+
+# %%
+above = {name: np.max(replay[name] / replay["projection"]) for name in ("matched", "refined")}
+study.finding(
+    "refined-replay",
+    None,
+    says="Refinement brings Zabusky and Kruskal's solitons within 5 times the projection error.",
+    measured=f"At most {above['refined']:.0f} times; unrefined, up to {above['matched']:.0f}.",
+    holds=above["refined"] <= 5,
+)
+
+# %% [markdown]
+# ## Noisy snapshots
+#
+# A difference divides the noise by $\Delta t$, and $\nabla H$ takes its second derivative in
+# space. A trajectory averages it. We add white noise to the same snapshots, start each model from
+# the noisy first one, and compare with the clean data.
+
+# %%
+white = np.random.default_rng(0).standard_normal(states.shape) * np.sqrt(np.mean(states**2))
+rows = []
+for level in gpo.progress(noise_levels, "Noise"):
+    noisy = states + level * white
+    basis = gpo.pod(noisy, noise_rank)
+    roms = models(gpo.project(noisy, t, energy, basis), energy, D, refine=True, dt=1e-3)
+    clean = np.column_stack([noisy[:, 0], states[:, 1:]])
+    rows.append(errors(roms, gpo.project(clean, t, energy, basis)))
+noise = curves(rows)
+
+# %%
+fig, (ax,) = plots.panels()
+plots.against_rank(noise_levels, noise, "relative error", xlabel="relative noise", ax=ax)
+ax.set(xscale="log", title=f"r = {noise_rank}")
+study.figure(fig, "noise")
+
+# %% [markdown]
+# Noise enters the basis too, so even the projection gets worse. Both regressions soon lose their
+# accuracy, while the refined model stays near the level of the noise.
+
+# %%
+gain = np.min(np.minimum(noise["GP-OpInf"], noise["matched"]) / noise["refined"])
+study.finding(
+    "noise",
+    None,
+    says="With noisy snapshots, the refined model is the learned model nearest to the clean data.",
+    measured="By a factor of 3 or more." if gain > 3 else f"By a factor of {gain:.1f} or more.",
+    holds=gain > 1,
+    detail=f"The least factor is {gain:.1f}.",
+)
+
+# %% [markdown]
+# ## An energy that is no polynomial
+#
+# The sine-Gordon equation $u_{tt} = u_{xx} - \sin u$ has the state $[u; v]$, with $v = u_t$, and
+#
+# $$H = \sum_j \left[\tfrac12 v_j^2 + \tfrac12 (u_x)_j^2 + 1 - \cos u_j\right], \qquad
+# D = J = \begin{bmatrix} 0 & I \\ -I & 0 \end{bmatrix}.$$
+#
+# A polynomial model would need extra variables for the sine. Here it is one more term of $H$.
+
+# %%
+points, length = 128, 20
+x = np.linspace(-length / 2, length / 2, points, endpoint=False)
+K, one = gpo.stiffness_matrix(points, length / points), sparse.eye_array(points)
+A, J = sparse.block_diag([K, one]), sparse.block_array([[None, one], [-one, None]])
+
+
+def solve(force, start, t, gamma=0):
+    def rhs(_, y):
+        return np.append(y[points:], -K @ y[:points] - force(y[:points]) - gamma * y[points:])
+
+    return solve_ivp(rhs, t[[0, -1]], start, "DOP853", t, rtol=1e-10, atol=1e-12).y
+
+
+# %% [markdown]
+# The models see a pulse until $t = 30$, and are judged until $t = 45$.
+
+# %%
+energy = gpo.Energy(A, potential=1 - sympy.cos(u), fields=(u, v))
+t, seen = np.linspace(0, 45, 901), 601
+states = solve(np.sin, np.append(2 / np.cosh(x / 1.5), 0 * x), t)
+basis = gpo.pod(states[:, :seen], max(gordon_ranks), blocks=2)
+data = gpo.project(states[:, :seen], t[:seen], energy, basis)
+whole = gpo.project(states, t, energy, basis)
+sweep = [models(data.truncate(r), energy, J, dt=0.01) for r in gordon_ranks]
+H = {name: rom.reduced_energy(rom.simulate(states[:, 0], t)) for name, rom in sweep[-1].items()}
+
+# %%
+fig, (left, middle, right) = plots.panels(3)
+plots.space_time(x, t, states[:points], ax=left)
+gordon = curves([errors(roms, whole) for roms in sweep])
+plots.against_rank(gordon_ranks, gordon, "relative error", ax=middle)
+H = {"full model": energy(states)} | H
+plots.history(t, H, "energy $H$", training_end=t[seen - 1], ax=right)
+study.figure(fig, "sine_gordon")
+
+# %%
+drift = np.ptp(H["matched"]) / H["matched"][0]
+study.finding(
+    "non-polynomial-energy",
+    None,
+    says="The matched model keeps an energy that is no polynomial, beyond its training data too.",
+    measured="The drift is below 1e-11." if drift < 1e-11 else f"The drift is {drift:.0e}.",
+    holds=drift < 1e-11,
+    detail=f"The drift is {drift:.1e}.",
+)
+
+# %% [markdown]
+# ## Conservation and dissipation together
+#
+# The wave $u_{tt} = u_{xx} - u - u^3 - \gamma(x)\,u_t$ loses energy only where $\gamma > 0$:
+#
+# $$D = J - R, \qquad R = \begin{bmatrix} 0 & 0 \\ 0 & \operatorname{diag} \gamma \end{bmatrix},
+# \qquad -\frac{dH}{dt} = \nabla H^\top R\, \nabla H = \sum_j \gamma_j v_j^2.$$
+#
+# `structure="dissipative"` asks only that $R \succeq 0$. *Does the fit find where the damping is?*
+# One run cannot tell, because many $J$ and $R$ explain it. So we train on ten runs from random long
+# waves, and test on another.
+
+# %%
+gamma = damping * np.exp(-(((x - 3) / 3) ** 2))
+R = sparse.block_diag([0 * one, sparse.diags_array(gamma)])
+energy = gpo.Energy(A, potential=u**2 / 2 + u**4 / 4, fields=(u, v))
+t = np.linspace(0, 10, 1001)
+waves = np.random.default_rng(0).standard_normal((11, 2, 4, 2)) @ [1, 1j]  # runs, fields, modes
+starts = np.fft.irfft(waves, points, norm="forward") / 12
+*runs, test = (solve(lambda y: y + y**3, start.ravel(), t, gamma) for start in starts)
+basis = gpo.pod(runs, damped_rank, blocks=2)
+roms = models(gpo.project(runs, t, energy, basis), energy, J - R, "dissipative", dt=0.01)
+
+# %% [markdown]
+# SP-G holds the true $R$, as the basis sees it. To draw a model's $\gamma$, we lift its $R_r$ to
+# the grid and apply it to a constant velocity.
+
+# %%
+V = basis.modes[points:]
+profile, power = {"full model": gamma}, {"full model": gamma @ test[points:] ** 2}
+for name, rom in roms.items():
+    profile[name] = V @ rom.R @ V.sum(axis=0)
+    power[name] = rom.dissipated_power(rom.simulate(test[:, 0], t))
+
+# %%
+fig, (left, middle, right) = plots.panels(3)
+plots.history(x, profile, r"damping $\gamma$", ax=left)
+plots.history(t, power, "dissipated power, unseen run", ax=middle)
+picture = right.imshow(roms["matched"].R, cmap="RdBu_r", vmin=-damping / 2, vmax=damping / 2)
+left.set_xlabel("$x$")
+right.set(title="$R_r$, matched", xlabel="modes of $u$, then of $v$")
+right.grid(False)
+fig.colorbar(picture, shrink=0.7)
+study.figure(fig, "damping")
+
+# %% [markdown]
+# The curves lie on top of each other: with snapshots this dense, GP-OpInf does as well.
+# The fit was not told that only the velocity is damped, yet three blocks of $R_r$ are nearly empty.
+# Its last rows and columns are the least certain, because the runs hardly excite those modes.
+
+# %%
+whole_R = gpo.relative_error(roms["SP-G"].R, roms["matched"].R)
+off = [gpo.relative_error(c["full model"], c["matched"]) for c in (profile, power)]
+study.finding(
+    "damping",
+    None,
+    says="From snapshots alone, the fit finds the damping and the dissipated power to within 1%.",
+    measured=f"Both are within {np.ceil(1e3 * max(off)) / 10}%. All of R is off by {whole_R:.0%}.",
+    holds=max(off) < 0.01,
+    detail=f"γ is off by {off[0]:.1e}, and the power by {off[1]:.1e}.",
+)
+study.record(above_projection=above["refined"], noise_gain=gain, damping_error=off[0])
+
+# %% [markdown]
+# ## Which to use
+#
+# The matched model costs little more than a regression, and is the default. Refine it when its
+# report shows a training error well above the projection error. `docs/accuracy.md` compares both
+# with the unstructured models of `opinf`, at later times and unseen parameters too.
