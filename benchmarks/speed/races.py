@@ -1,0 +1,257 @@
+"""What is raced, and the target of each ratio. The rank is 40 unless stated."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import tracemalloc
+import warnings
+from collections.abc import Callable
+from functools import cache, partial
+
+import numpy as np
+import opinf
+
+import gpo_helpers as gpo
+from benchmarks.speed import peers
+from benchmarks.speed.timing import Entry, Race, Target, run
+from gpo_helpers.checks import Array
+
+RANK, SAMPLING = 40, 3e-3
+T = np.linspace(0, 20, 2001)
+OURS, FULL, LIFT = "gpo, `simulate`", "gpo, full model", "gpo, lifting to the grid"
+
+
+@cache
+def kdv_states(n: int = 4000, snapshots: int = 2001) -> Array:
+    return gpo.KdV(n=n).solve(np.linspace(0, 20, snapshots))
+
+
+def fit_kdv(states: Array) -> gpo.Model:
+    t, energy = np.linspace(0, 20, states.shape[1]), gpo.KdV(n=len(states)).energy()
+    return gpo.fit(states, t, energy, rank=RANK, structure="conservative")
+
+
+def judge(model: gpo.Model, states: Array) -> Callable[[Array], tuple[float, float]]:
+    """The error on the grid, and the drift of the model's energy, or its rise if it may fall."""
+
+    def scores(x: Array) -> tuple[float, float]:
+        full = len(x) == len(states)
+        H = (model.energy if full else model.reduced_energy)(x)
+        conserved = model.structure == "conservative"
+        drift = np.ptp(H) if conserved else np.max(H - np.minimum.accumulate(H))
+        error = gpo.relative_error(states, x if full else model.basis.decompress(x))
+        return error, drift / np.abs(H).max()
+
+    return scores
+
+
+def own_entries(
+    problem: gpo.KdV, model: gpo.Model, states: Array, t: Array, mu: float
+) -> dict[str, Entry]:
+    x, scores = model.simulate(states[:, 0], t), judge(model, states)
+    return {
+        OURS: Entry(partial(model.simulate, states[:, 0], t), scores),
+        LIFT: Entry(partial(model.basis.decompress, x)),
+        FULL: Entry(partial(problem.solve, t, mu), lambda y: (None, scores(y)[1])),
+    }
+
+
+def kdv() -> Race:
+    states = kdv_states()
+    model = fit_kdv(states)
+    x, scores = model.basis.compress(states), judge(model, states)
+    plain = peers.numpy_avf(model, lambda a, b: -(a * a + b * (a + b)), states[:, 0], T)
+    starts = states[:, :16]
+    entries = own_entries(gpo.KdV(), model, states, T, 2**0.5) | {
+        "gpo, 16 starts in one call": Entry(partial(model.simulate, starts, T)),
+        "plain NumPy": Entry(plain, scores),
+        "opinf, continuous": Entry(peers.opinf_predict(x, T), scores),
+        "opinf, continuous, rtol 1e-6": Entry(peers.opinf_predict(x, T, rtol=1e-6), scores),
+        "opinf, discrete": Entry(peers.opinf_predict(x, T, discrete=True), scores),
+    }
+    time = run(entries)
+    targets = [
+        Target(f"speed-up over {name}", time[name] / time[OURS], limit)
+        for name, limit in [("opinf, continuous", 2), ("opinf, discrete", 2), ("plain NumPy", 40)]
+    ]
+    targets += [
+        Target("speed-up over the full model", time[FULL] / time[OURS], 50),
+        Target("energy drift", entries[OURS].scores[1], 1e-11, at_most=True),
+    ]
+    return Race("KdV, 2,000 steps", entries, targets)
+
+
+def allen_cahn() -> Race:
+    problem = gpo.AllenCahn2D()
+    runs, states = [problem.solve(T, mu) for mu in np.linspace(0, 0.7, 15)], problem.solve(T, 0.38)
+    data = gpo.project(runs, T, problem.energy(), gpo.pod(runs, RANK))
+    exact, model = (
+        gpo.fit(data, structure="dissipative", hyper_reduction=h) for h in (None, SAMPLING)
+    )
+    plain = peers.numpy_avf(exact, lambda a, b: (a + b) * (a * a + b * b - 2) / 4, states[:, 0], T)
+    entries = own_entries(problem, model, states, T, 0.38) | {
+        "gpo, all points": Entry(partial(exact.simulate, states[:, 0], T), judge(exact, states)),
+        "plain NumPy": Entry(plain, judge(exact, states)),
+    }
+    time, errors = run(entries), [entries[name].scores[0] for name in (OURS, "gpo, all points")]
+    targets = [
+        Target("speed-up over plain NumPy", time["plain NumPy"] / time[OURS], 20),
+        Target("speed-up over the full model", time[FULL] / time[OURS], 40),
+        Target("error over that with all points", errors[0] / errors[1], 1.1, at_most=True),
+    ]
+    return Race(
+        f"2D Allen–Cahn, 2,000 steps, {len(model.cubature.points)} points", entries, targets
+    )
+
+
+def wave() -> Race:
+    problem, t = gpo.Wave(), np.linspace(0, 10, 10001)
+    states = problem.solve(t)
+    model = gpo.fit(states, t, problem.energy(), rank=RANK, blocks=2, structure="conservative")
+    P, scores = model.basis.modes, judge(model, states)
+    system, x0 = model.operator @ P.T @ (model.energy.quadratic @ P), P.T @ states[:, 0]
+    entries = own_entries(problem, model, states, t, 10) | {
+        "a NumPy loop": Entry(peers.numpy_steps(system, x0, t), scores),
+        "pyMOR": Entry(peers.pymor_midpoint(system, x0, t), scores),
+    }
+    time = run(entries)
+    limits = {"pyMOR": 100, "a NumPy loop": 4}
+    targets = [Target(f"speed-up over {n}", time[n] / time[OURS], x) for n, x in limits.items()]
+    return Race("Wave, 10,000 steps", entries, targets)
+
+
+def damped_pairs(r: int, condition: float) -> tuple[Array, Array]:
+    """Damping of rank r / 2, and 1% noise, so that the constraint is active."""
+    normal = np.random.default_rng(0).standard_normal
+    U, V = np.linalg.qr(normal((r, r)))[0], np.linalg.qr(normal((10 * r, r)))[0]
+    F = U * np.geomspace(1, 1 / condition, r) @ V.T
+    A, B, noise = normal((r, r)) / r**0.5, normal((r, r // 2)) / r**0.5, normal(F.shape)
+    Z = (A - A.T - B @ B.T) @ F
+    return F, Z + 0.01 * np.linalg.norm(Z) / np.linalg.norm(noise) * noise
+
+
+def dissipative() -> Race:
+    small, large = damped_pairs(60, 1e3), damped_pairs(200, 1e6)
+    infer = partial(gpo.infer, structure="dissipative")
+
+    def cost(D: Array) -> float:
+        return np.sum((small[1] - D @ small[0]) ** 2)
+
+    def violation(D: Array) -> float:
+        return max(0.0, np.linalg.eigvalsh(D + D.T)[-1] / np.linalg.norm(D, 2))
+
+    def scores(D: Array) -> tuple[float, float]:
+        return abs(cost(D) / cost(infer(*small)) - 1), violation(D)
+
+    entries = {
+        "gpo, rank 60": Entry(partial(infer, *small), lambda D: (None, violation(D))),
+        "Clarabel, rank 60": Entry(partial(infer, *small, solver="cvxpy"), scores),
+        "SCS, rank 60": Entry(partial(peers.scs, *small), scores),
+        "gpo, rank 200, cond(F) = 1e6": Entry(
+            partial(infer, *large), lambda D: (None, violation(D))
+        ),
+    }
+    with warnings.catch_warnings(action="error", category=RuntimeWarning):  # of no convergence
+        ours, clarabel, _, big = run(entries).values()
+    targets = [
+        Target("speed-up over Clarabel", clarabel / ours, 15),
+        Target(
+            "gap to Clarabel's cost", entries["Clarabel, rank 60"].scores[0], 1e-6, at_most=True
+        ),
+        Target("time at rank 200 over Clarabel's at 60", big / clarabel, 2, at_most=True),
+    ]
+    columns = ("gap to our cost", "λ_max(D + Dᵀ) / ‖D‖")
+    return Race("Dissipative operator", entries, targets, columns)
+
+
+def fitting() -> Race:
+    states = kdv_states()
+
+    def projection(P: Array) -> tuple[float, None]:
+        return gpo.relative_error(states, P @ (P.T @ states)), None
+
+    def basis(**options: object) -> Array:
+        return opinf.basis.PODBasis(num_vectors=RANK, **options).fit(states).entries
+
+    randomized = partial(basis, svdsolver="randomized", max_vectors=RANK, random_state=0, n_iter=2)
+    entries = {
+        "gpo, `pod`": Entry(lambda: gpo.pod(states, RANK).modes, projection),
+        "opinf, default POD": Entry(basis, projection),
+        "opinf, randomized POD": Entry(randomized, projection),
+        "gpo, `fit`": Entry(partial(fit_kdv, states)),
+        "opinf, default POD and one fit": Entry(
+            lambda: peers.opinf_fit(basis().T @ states, T, 1e-2)
+        ),
+        "opinf, randomized POD and one fit": Entry(
+            lambda: peers.opinf_fit(randomized().T @ states, T, 1e-2)
+        ),
+    }
+    pod, dense, _, fit, theirs, _ = run(entries).values()
+    ours, exact = (entries[name].scores[0] for name in ("gpo, `pod`", "opinf, default POD"))
+    targets = [
+        Target("`pod`, speed-up over opinf's default", dense / pod, 10),
+        Target("projection error over the full SVD's", ours / exact, 1.01, at_most=True),
+        Target("`fit`, speed-up over opinf's default", theirs / fit, 5),
+    ]
+    return Race("POD and fit, 4,000 × 2,001", entries, targets, ("projection error", ""))
+
+
+def growth() -> Race:
+    sizes = {"n = 1,000": (1000, 2001), "n = 10,000": (10000, 2001), "k = 20,001": (1000, 20001)}
+    data = {name: kdv_states(*size) for name, size in sizes.items()}
+    entries = {f"gpo, `fit`, {name}": Entry(partial(fit_kdv, Y)) for name, Y in data.items()}
+    for name, Y in list(data.items())[:2]:
+        entries[f"gpo, tensor, {name}"] = Entry(partial(fit_kdv(Y).simulate, Y[:, 0].copy(), T))
+    for n in (1000, 10000):
+        problem, t = gpo.AllenCahn1D(n=n), np.linspace(0, 2, 2001)
+        runs = [problem.solve(t, mu) for mu in (0.5, 1, 2)]
+        model = gpo.fit(
+            runs, t, problem.energy(), rank=30, structure="dissipative", hyper_reduction=1e-6
+        )
+        entries[f"gpo, sampled, n = {n:,}"] = Entry(
+            partial(model.simulate, runs[1][:, 0].copy(), t)
+        )
+    fit, grid, snapshots, tensor, fine_tensor, sampled, fine_sampled = run(entries).values()
+
+    def memory(states: Array) -> int:
+        tracemalloc.start()
+        fit_kdv(states)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return peak
+
+    base, *larger = map(memory, data.values())
+    ratios = [
+        ("the grid: `simulate`, tensor", fine_tensor / tensor, 1.25),
+        ("the grid: `simulate`, sampled", fine_sampled / sampled, 1.25),
+        ("the grid: `fit`, time", grid / fit, 12),
+        ("the grid: `fit`, memory", larger[0] / base, 12),
+        ("the snapshots: `fit`, time", snapshots / fit, 12),
+        ("the snapshots: `fit`, memory", larger[1] / base, 12),
+    ]
+    targets = [Target(f"10 times {what}", *numbers, at_most=True) for what, *numbers in ratios]
+    return Race("Growth", entries, targets, ("", ""))
+
+
+def start_up() -> Race:
+    first_call = (
+        "import numpy as np, gpo_helpers as gpo; p = gpo.KdV(n=64); y = p.initial_state()\n"
+        "gpo.galerkin(p.operator, p.energy(), gpo.pod(np.eye(64), 4)).simulate(y, [0, 0.01])"
+    )
+
+    def python(code: str, cached: bool = True) -> None:
+        with tempfile.TemporaryDirectory() as empty:
+            env = os.environ if cached else {**os.environ, "NUMBA_CACHE_DIR": empty}
+            subprocess.run([sys.executable, "-c", code], check=True, env=env)
+
+    entries = {
+        "gpo, import": Entry(partial(python, "import gpo_helpers")),
+        "gpo, import and first `simulate`, cached": Entry(partial(python, first_call)),
+        "gpo, the same with compilation": Entry(partial(python, first_call, cached=False)),
+    }
+    run(entries)
+    return Race("A new process", entries, [], ("", ""))
+
+
+RACES = [kdv, allen_cahn, wave, dissipative, fitting, growth, start_up]
