@@ -71,7 +71,7 @@ SAME, CLOSE, ACCURATE, CONSTANT = 2, 10, 0.05, 1e-10
 
 
 def grid(end, step):
-    return np.linspace(0, end, round(end / step) + 1)
+    return step * np.arange(round(end / step) + 1)
 
 
 def drift(H):
