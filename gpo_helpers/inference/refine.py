@@ -46,7 +46,7 @@ def refine_model(training: Training, D: Array, structure: str) -> tuple[Training
     best, units = (error, training, D), np.outer(training.scale, training.scale)
     replay, restarts = _errors(training, D, [0]).sum(), _restart_error(training, D)
 
-    def is_better(new: float, refined: Training, X: Array, slack: float) -> bool:
+    def is_better(slack: float, new: float, refined: Training, X: Array) -> bool:
         # The fit weighs all blocks alike, but the plain error must not rise either.
         if not new < best[0] or _errors(refined, X, [0]).sum() > replay:
             return False
@@ -58,7 +58,7 @@ def refine_model(training: Training, D: Array, structure: str) -> tuple[Training
             models = progress(stages, "Refining", len(plan))
             offers = [(t.error(X * units, best[0]), t, X * units) for t, X in models]
             for stage in np.argsort([offer[0] for offer in offers]):
-                if is_better(*offers[stage], slack=plan[stage][0]):
+                if is_better(plan[stage][0], *offers[stage]):
                     best = offers[stage]
             # If the last stage is unstable or overfitted, a second descent stays nearer to D.
             if not offers or error == np.inf or abs(np.log(_gain(best[0], offers[-1][0]))) < ALIKE:
@@ -90,7 +90,8 @@ def _restart_error(training: Training, D: Array) -> float:
     """
     motion = sum(run.t.size * run.x.var(axis=1) for run in training.data.runs)
     unrelated = 2 * sum(1 - share for share in RESTARTS) * motion
-    return min(e @ training.scale**-2 for e in (_errors(training, D, RESTARTS), unrelated))
+    weights = training.scale**-2
+    return min(float(e @ weights) for e in (_errors(training, D, RESTARTS), unrelated))
 
 
 def _errors(training: Training, D: Array, starts: Sequence[float]) -> Array:
