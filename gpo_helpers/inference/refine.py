@@ -69,9 +69,9 @@ def refine_model(training: Training, D: Array, structure: str) -> tuple[Training
 def _is_convincing(replay: float, restarts: float, slack: float) -> bool:
     """The guard against overfitting, from the factors by which two errors have fallen.
 
-    A fit can learn one trajectory by heart, and then does no better from the other starts. So a
-    gain on the replay must either carry over to them, or be large. With a slack of 1 the fit looks
-    only a few steps ahead, and any gain will do.
+    A fit can learn one trajectory by heart, and then does no better from the other starts. A small
+    gain is no evidence even if they share it: on KdV such a fit can double the later error. With a
+    slack of 1 the fit looks only a few steps ahead, and any net gain will do.
     """
     return replay * restarts >= (EVIDENCE if slack < 1 else 1)
 
