@@ -111,13 +111,26 @@ class Density:
         ]
 
 
+_products = create_expand_pow_optimization(8)  # NumPy's u**3 costs as much as fifty products
+
+
 @cache
 def _lambdify(density: Density, order: int) -> Callable[..., list[Any]]:
     formulas = [density.formula]
     for _ in range(order):
         formulas = [partial for f in formulas for partial in density._differentiate(f)]
-    products = create_expand_pow_optimization(8)  # NumPy's u**3 costs as much as fifty products
-    return sympy.lambdify(density.variables, [products(f) for f in formulas], ["scipy", "numpy"])
+    return sympy.lambdify(density.variables, list(map(_products, formulas)), ["scipy", "numpy"])
+
+
+@cache
+def _secant(density: Density) -> Callable[[Array, Array], Array] | None:
+    """For a sum of powers of one field, the quickest mean: (f(b) − f(a)) / (b − a), divided out."""
+    (a, *others), b, f = density.variables, sympy.Symbol("b"), density.formula
+    if others or (density.degree or 0) < 2 or f != f.expand():  # expanding could cost digits
+        return None
+    terms = sympy.Poly(f, a).terms()
+    secant = sum(c * a**i * b ** (p - 1 - i) for (p,), c in terms for i in range(p))
+    return sympy.lambdify((a, b), _products(sympy.horner(secant, a, b)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,6 +170,8 @@ class Potential:
         """∫₀¹ ∇V((1 − s) a + s b) ds, such that mean · (b − a) = V(b) − V(a) to round-off."""
         f, (nodes, weights) = self.density, self.density.rule
         start, end = self.fields(a), self.fields(b)
+        if secant := _secant(f):
+            return self._gather(secant(start, end))
         step = end - start
         slopes = [f(start + s * step, 1) for s in nodes]
         mean = weights[0] * slopes[0]

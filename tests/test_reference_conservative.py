@@ -85,7 +85,7 @@ def test_table_1(wave):
 def test_kdv_at_unseen_parameters():
     problem, t = gpo.KdV(), np.linspace(0, 20, 2001)
     runs, H = [problem.solve(t, mu) for mu in np.linspace(1, 5, 9)], problem.energy()
-    data = gpo.project(runs, t, H, gpo.pod([run[:, ::8] for run in runs], 60))
+    data = gpo.project(runs, t, H, gpo.pod(runs, 60))
     del runs
     paper = gpo.fit(data, rank=40, structure="conservative", method="paper", check=False)
     default = gpo.fit(data, structure="conservative", check=False)

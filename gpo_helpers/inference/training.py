@@ -14,8 +14,8 @@ from gpo_helpers.integration.stepping import IntegrationError
 
 # The error of a trajectory is not smooth in the ridge, so the search tries each decade.
 RIDGES = tuple(10.0**-p for p in range(14, 0, -1))
-BETTER = 0.98  # a ridge must win by this much, so that round-off does not decide between equals
-GOOD_ENOUGH = 1.05  # times the projection error, which no operator can beat
+# A ridge also biases the model away from its data, so it must cut the squared error to this share.
+BETTER = 0.8
 ROUND_OFF = 1e-13  # relative error at which operators no longer differ
 LEGS = 8  # parts of a replay, after each of which a hopeless operator is dropped
 GAP = 4.0  # an interval this much longer than its neighbours is a gap in the data, and no step
@@ -89,7 +89,7 @@ class Training:
         best, least = ridges[-1], np.inf
         for sides in (False, True):
             for ridge in [best / 10**0.5, best * 10**0.5] if sides else ridges:
-                if least > GOOD_ENOUGH**2 * self.floor and (ridge or not sides):
+                if BETTER * least > self.floor and (ridge or not sides):
                     error = self.error(operator(ridge), BETTER * least)
                     best, least = (ridge, error) if error < least else (best, least)
         return best
