@@ -81,7 +81,7 @@ def opinf_predict(
 ) -> Callable[[], Array]:
     """The prediction of the model whose regulariser replays x best."""
     best, least = None, np.inf
-    for regulariser in 10.0 ** np.arange(1, -6, -1):
+    for regulariser in 10.0 ** np.arange(2, -11, -1):
         model = opinf_fit(x, t, regulariser, discrete)
         predict = partial(model.predict, x[:, 0], t.size if discrete else t, **options)
         with warnings.catch_warnings(action="ignore"):

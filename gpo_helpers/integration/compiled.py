@@ -56,6 +56,12 @@ def _table(size: int, degree: int) -> Any:
 class CompiledStepper(Stepper):
     terms: Terms
 
+    @property
+    def stride(self) -> int:
+        V = self.terms
+        calls = 0 if V.is_tensor else len(V.weights) * len(V.nodes) * len(V.program.code)
+        return 1 + STRIDE // (V.matrix.size + self.D.size + (1 if V.degree else 50) * calls + 4000)
+
     def march(self, it: Iteration, a: Array, step: int, stop: int, every: int, out: Array) -> int:
         from gpo_helpers.integration import kernels  # Numba takes a while to import
 

@@ -14,7 +14,7 @@ from threadpoolctl import ThreadpoolController
 
 from gpo_helpers.checks import Array
 from gpo_helpers.energy import Energy
-from gpo_helpers.integration.compiled import STRIDE, CompiledStepper, Terms, lay_out
+from gpo_helpers.integration.compiled import CompiledStepper, Terms, lay_out
 from gpo_helpers.integration.linear import run_linear
 from gpo_helpers.integration.stepping import HALVINGS, IntegrationError, Stepper
 from gpo_helpers.potential import Potential
@@ -53,30 +53,27 @@ class Flow:
         self, D: Array, state: Array, t: Array, dt: float | None, halvings: int = HALVINGS
     ) -> Array:
         """The states (r, k) at times t, from `state` at t[0], in steps of at most dt."""
-        out, x, H = np.empty((len(t), len(state))), state / self.scale, self.scaled
-        D = D / np.outer(self.scale, self.scale)
+        out, D = np.empty((len(t), len(state))), D / np.outer(self.scale, self.scale)
         if self.is_linear:
-            steps = run_linear(D, H.hessian(0 * x), H.gradient(0 * x), x, t, dt, out)
-        elif self.terms is None:
-            steps = Stepper(D, H, self.floor, None, halvings).run(x, t, dt, out)
-        else:
-            stride = STRIDE // (self.terms.matrix.size + D.size + 4000) + 1
-            stepper = CompiledStepper(
-                D, H, self.floor, None, halvings, stride=stride, terms=self.terms
-            )
-            steps = stepper.run(x, t, dt, out)
+            _finish(run_linear(D, self.scaled, self.scale, state, t, dt, out))
+            return out.T
+        stepper = Stepper(D, self.scaled, self.floor, halvings=halvings)
+        if self.terms is not None:
+            stepper = CompiledStepper(**vars(stepper), terms=self.terms)
         try:
             with one_blas_thread():
-                for _ in steps:
-                    if getattr(_worker, "stop", None) and _worker.stop.is_set():
-                        raise KeyboardInterrupt
+                _finish(stepper.run(state / self.scale, t, dt, out))
         except IntegrationError as error:
-            raise IntegrationError(
-                error.time, error.t, self.scale[:, None] * error.states
-            ) from None
-        if (self.scale != 1).any():
-            out *= self.scale
+            error.states *= self.scale[:, None]
+            raise
+        out *= self.scale
         return out.T
+
+
+def _finish(steps: Iterator[int]) -> None:
+    for _ in steps:
+        if hasattr(_worker, "stop") and _worker.stop.is_set():
+            raise KeyboardInterrupt
 
 
 _worker = threading.local()

@@ -5,17 +5,19 @@ from collections.abc import Iterator
 import numpy as np
 
 from gpo_helpers.checks import Array
+from gpo_helpers.energy import Energy
 from gpo_helpers.integration.stepping import IntegrationError, response, schedule
 
-BLOCK = 64  # states advanced by one product: enough for BLAS to reach its peak
+BLOCK = 512  # states advanced by one product: enough for BLAS to reach its peak
 STRIDE = 2**28  # multiplications between chances to interrupt
 
 
 def run_linear(
-    D: Array, A: Array, b: Array, state: Array, t: Array, dt: float | None, out: Array
+    D: Array, H: Energy, scale: Array, state: Array, t: Array, dt: float | None, out: Array
 ) -> Iterator[int]:
-    """As `Stepper.run`, for x' = D (A x + b)."""
-    out[0] = state
+    """As `Stepper.run`, for a quadratic H. D and H are those of the coordinates state / scale."""
+    out[0], zero, units = state, np.zeros_like(state), np.append(scale, 1)
+    A, b = H.hessian(zero), H.gradient(zero)
     for first, last, substeps, h in schedule(t, dt):
         # One more coordinate, fixed at 1, makes the affine step a matrix.
         P = np.eye(len(A) + 1)
@@ -23,13 +25,12 @@ def run_linear(
             P[:-1] += response(D, A, h) @ np.column_stack([A, b])
         except np.linalg.LinAlgError:
             raise IntegrationError(t[first], t[: first + 1], out[: first + 1].T) from None
-        done = first + 1
-        for stop in _powers(P, substeps, out[first : last + 1]):
-            finite = np.isfinite(out[done : first + stop])
-            if not finite.all():
-                done += int(np.argmin(finite.all(axis=1)))
+        for done in _powers(units[:, None] * P / units, substeps, out[first : last + 1]):
+            done += first
+            if not np.isfinite(out[max(first, done - BLOCK) : done]).all():  # an overflow lasts
+                done = int(np.argmin(np.isfinite(out[:done]).all(axis=1)))
                 raise IntegrationError(t[done - 1], t[:done], out[:done].T)
-            yield (done := first + stop)
+            yield done
 
 
 def _powers(P: Array, substeps: int, rows: Array) -> Iterator[int]:
@@ -37,15 +38,16 @@ def _powers(P: Array, substeps: int, rows: Array) -> Iterator[int]:
     (k, r), done, m = rows.shape, 1, 1
     with np.errstate(all="ignore"):
         P = np.ascontiguousarray(np.linalg.matrix_power(P, substeps).T)
+    affine = P[r, :r].any()
     while done < k:
         stop = min(k, done + STRIDE // r**2 + 1)
         with np.errstate(all="ignore"):
             while done < stop:
                 new = rows[done : done + m]
                 np.matmul(rows[done - m : done - m + len(new)], P[:r, :r], out=new)
-                if P[r, :r].any():
+                if affine:
                     new += P[r, :r]
                 done += len(new)
-                if done == 2 * m <= BLOCK and k > r:  # a square costs as much as r rows
+                if done == 2 * m <= BLOCK and k > 4 * r:  # a square costs as much as r rows
                     P, m = P @ P, 2 * m
         yield done

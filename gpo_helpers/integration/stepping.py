@@ -11,7 +11,7 @@ iteration, a frozen Hessian, Newton's method, shorter steps, and last `Integrati
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -124,7 +124,11 @@ class Stepper:
     floor: float = 0.0  # a state counts as at least this large, if it is an offset from a center
     plain_response: Callable[[float], Matrix] | None = None  # a quicker K for C = 0
     halvings: int = HALVINGS
-    stride: int = field(default=50, kw_only=True)  # steps between chances to interrupt
+
+    @property
+    def stride(self) -> int:
+        """Steps between chances to interrupt, or to show progress."""
+        return 50
 
     def run(self, state: Array, t: Array, dt: float | None, out: Array) -> Iterator[int]:
         """Fill the rows of `out` (k, n) with the states at t, and yield the count done at times."""
