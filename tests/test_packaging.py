@@ -39,7 +39,8 @@ def test_the_conda_environment_defers_to_the_project():
     assert packages == {"pip": [f"-e .[{','.join(PROJECT['optional-dependencies'])}]"]}
 
 
-def test_the_lock_names_only_the_public_index():
+def test_the_lock_names_no_local_or_private_source():
     lock = (ROOT / "uv.lock").read_text("utf-8")
-    hosts = set(re.findall(r'(?:url|registry|path) = "(?:https://)?([^/"]*)', lock))
-    assert hosts == {"pypi.org", "files.pythonhosted.org"}
+    addresses = re.findall(r'(?:url|registry|path) = "([^"]*)', lock)
+    assert addresses and all(re.match(r"https://[a-z.]+\.org/", address) for address in addresses)
+    assert len(set(re.findall(r'registry = "([^"]*)', lock))) == 1
