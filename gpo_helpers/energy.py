@@ -12,9 +12,9 @@ from sympy.core.function import AppliedUndef
 
 from gpo_helpers.blackbox import BlackBox
 from gpo_helpers.checks import Array, real_array
-from gpo_helpers.potential import Density, Matrix, Potential, like
+from gpo_helpers.linalg import Matrix, matrix, stack, symmetric
+from gpo_helpers.potential import Density, Potential, like
 
-ASYMMETRY = 1e-6  # tolerated in A, relative: more than float32 round-off, less than any mistake
 CHUNK = 2**15  # entries of a temporary array that keep a few of them in the processor's cache
 
 
@@ -45,7 +45,7 @@ class Energy:
     ) -> None:
         if A is None and isinstance(fields, Mapping) and fields:
             A = sparse.csr_array((matrix("fields", next(iter(fields.values()))).shape[1],) * 2)
-        A = _symmetric(matrix("A", A))
+        A = symmetric(matrix("A", A))
         if potential is None and not (fields is None and weights is None):
             raise ValueError("fields and weights describe a potential. Give potential= as well.")
         term = None if potential is None else _potential(potential, fields, weights, A.shape[0])
@@ -180,37 +180,6 @@ def check_gradient(energy: Energy, states: Array) -> None:
         energy.potential.check(states)
 
 
-def matrix(name: str, value: Any) -> Matrix:
-    """A finite real matrix of its own: dense, sparse or a LinearOperator."""
-    if isinstance(value, LinearOperator):
-        return value
-    if sparse.issparse(value):
-        value = sparse.csr_array(value)
-        entries = real_array(f"The list of entries of {name}", value.data)
-        return sparse.csr_array((entries, value.indices, value.indptr), value.shape, copy=True)
-    if value is None or (array := real_array(name, value)).ndim != 2:
-        raise ValueError(
-            f"{name} has shape {np.shape(value)}, but must be a matrix. For a diagonal or a zero "
-            "matrix, use scipy.sparse.diags_array(d) or scipy.sparse.csr_array((n, n))."
-        )
-    return array.copy()
-
-
-def _symmetric(A: Matrix) -> Matrix:
-    if A.shape[0] != A.shape[1]:
-        raise ValueError(f"A has shape {A.shape}, but must be square, (n, n) for states of size n.")
-    if implicit := isinstance(A, LinearOperator):
-        probes = np.random.default_rng(0).standard_normal((A.shape[0], 4))
-    S = probes.T @ real_array("A @ x", A @ probes) if implicit else A
-    if (defect := abs(S - S.T).max()) > ASYMMETRY * abs(S).max():
-        raise ValueError(
-            f"A is not symmetric: A − Aᵀ reaches {defect / abs(S).max():.1e} of its size. A is the "
-            "Hessian of the energy, not the system matrix. Check its boundary rows, or pass "
-            "(A + A.T) / 2."
-        )
-    return A if implicit or defect == 0 else (A + A.T) / 2
-
-
 def _potential(expression: Any, fields: Any, weights: Any, n: int) -> Potential:
     density = _density(expression, fields)
     m, lift = len(density.symbols), None
@@ -221,7 +190,7 @@ def _potential(expression: Any, fields: Any, weights: Any, n: int) -> Potential:
                 f"The matrices in fields have shapes {[B.shape for B in maps]}. Each must be "
                 f"(points, {n}), with the same points."
             )
-        lift = _stack(maps)
+        lift = stack(maps)
     elif n % m:
         raise ValueError(
             f"fields names {m} equal parts, but A has size {n}. For other layouts give a dict, "
@@ -265,16 +234,3 @@ def _density(expression: Any, fields: Any) -> Density:
     if expression.has(sympy.I, sympy.nan, sympy.zoo):
         raise ValueError(f"potential is {expression}, but must be real. Write it in real fields.")
     return Density(expression, symbols)
-
-
-def _stack(maps: list[Matrix]) -> Matrix:
-    if any(isinstance(B, LinearOperator) for B in maps):
-        rows, points = sparse.eye_array(len(maps) * maps[0].shape[0]).tocsc(), maps[0].shape[0]
-        first, *rest = (
-            aslinearoperator(rows[:, i * points : (i + 1) * points]) @ aslinearoperator(B)
-            for i, B in enumerate(maps)
-        )
-        return sum(rest, first)
-    if any(sparse.issparse(B) for B in maps):
-        return sparse.vstack([sparse.csr_array(B) for B in maps], format="csr")
-    return np.vstack(maps)

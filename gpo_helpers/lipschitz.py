@@ -17,8 +17,9 @@ from scipy.sparse.linalg import LinearOperator
 from gpo_helpers.blackbox import BlackBox
 from gpo_helpers.checks import EPS, Array
 from gpo_helpers.energy import Energy
+from gpo_helpers.linalg import Matrix
 from gpo_helpers.model import Model
-from gpo_helpers.potential import Matrix, Potential
+from gpo_helpers.potential import Potential
 from gpo_helpers.snapshots import Snapshots
 
 SAMPLES = 16  # times at which a Hessian that cannot be enclosed is looked at

@@ -11,12 +11,13 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from gpo_helpers.checks import Array, number, real_array, times
-from gpo_helpers.energy import Energy, assemble, check_gradient, checked_energy, matrix
+from gpo_helpers.energy import Energy, assemble, check_gradient, checked_energy
 from gpo_helpers.inference.basis import Basis
 from gpo_helpers.inference.cubature import Cubature
 from gpo_helpers.integration.flow import Flow, side_by_side
 from gpo_helpers.integration.stepping import IntegrationError
-from gpo_helpers.potential import Matrix, Potential
+from gpo_helpers.linalg import Matrix, matrix
+from gpo_helpers.potential import Potential
 from gpo_helpers.report import ModelWarning, Report, as_html, as_text, figure
 
 FAR = 0.1  # a start is far from the basis if this share of it is lost, and

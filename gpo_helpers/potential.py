@@ -16,8 +16,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from sympy.codegen.rewriting import create_expand_pow_optimization
 
 from gpo_helpers.checks import EPS, Array
-
-Matrix = Any  # dense, sparse or a LinearOperator
+from gpo_helpers.linalg import Matrix
 
 SLAB = 512  # points
 

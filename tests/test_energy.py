@@ -5,7 +5,8 @@ import sympy
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import quad_vec
-from scipy.sparse.linalg import aslinearoperator
+from scipy.linalg import circulant
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from systems import FORMS, N, energies, u, v
 
 import gpo_helpers as gpo
@@ -65,6 +66,15 @@ def test_float_exponents_and_odd_symbol_names():
     H = gpo.Energy(np.zeros((2, 2)), name**4.0 / 3 + 0.1 * name)
     assert H.potential.density.degree == 4
     assert H.gradient([0.0, -1.0]) == pytest.approx([0.1, 0.1 - 4 / 3], rel=1e-15)
+
+
+@pytest.mark.parametrize("part", [np.real, np.asarray])
+def test_an_operator_written_for_flat_vectors_with_imaginary_noise(part):
+    symbol, Y = np.fft.fftfreq(8) ** 2, np.random.default_rng(0).standard_normal((8, 3))
+    A = LinearOperator((8, 8), lambda y: part(np.fft.ifft(symbol * np.fft.fft(y))))
+    gradient = gpo.Energy(A).gradient(Y)
+    assert gradient.dtype == float
+    np.testing.assert_allclose(gradient, circulant(np.fft.ifft(symbol).real) @ Y, atol=1e-15)
 
 
 def test_energy_keeps_its_own_matrix():

@@ -11,7 +11,7 @@ from gpo_helpers.checks import Array
 from gpo_helpers.discretization.matrices import stiffness_matrix
 from gpo_helpers.discretization.problem import PeriodicProblem
 from gpo_helpers.energy import Energy
-from gpo_helpers.potential import Matrix
+from gpo_helpers.linalg import Matrix
 
 
 class AllenCahn(PeriodicProblem):

@@ -9,7 +9,7 @@ from gpo_helpers.checks import Array, number
 from gpo_helpers.discretization.matrices import shift, stiffness_matrix
 from gpo_helpers.discretization.problem import PeriodicProblem
 from gpo_helpers.energy import Energy
-from gpo_helpers.potential import Matrix
+from gpo_helpers.linalg import Matrix
 
 LENGTH = 40.0
 

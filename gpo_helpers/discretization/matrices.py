@@ -10,7 +10,7 @@ import scipy.sparse as sparse
 from scipy.sparse.linalg import LinearOperator
 
 from gpo_helpers.checks import Array, choice, count, number
-from gpo_helpers.potential import Matrix
+from gpo_helpers.linalg import Matrix
 
 BOUNDARIES = ("periodic", "dirichlet", "neumann")
 

@@ -14,7 +14,7 @@ from gpo_helpers.discretization.matrices import canonical
 from gpo_helpers.discretization.problem import Problem
 from gpo_helpers.energy import Energy
 from gpo_helpers.integration.stepping import schedule
-from gpo_helpers.potential import Matrix
+from gpo_helpers.linalg import Matrix
 
 SIZE = (0.2, 0.2, 0.03)  # metres
 

@@ -10,7 +10,7 @@ import scipy.fft
 from gpo_helpers.checks import Array, count, number, real_array, times
 from gpo_helpers.energy import Energy
 from gpo_helpers.integration.stepping import Product, Stepper
-from gpo_helpers.potential import Matrix
+from gpo_helpers.linalg import Matrix
 from gpo_helpers.progress import progress
 
 

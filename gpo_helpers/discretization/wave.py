@@ -11,7 +11,7 @@ from gpo_helpers.discretization.matrices import canonical, stiffness_matrix
 from gpo_helpers.discretization.problem import Problem
 from gpo_helpers.energy import Energy
 from gpo_helpers.integration.stepping import schedule
-from gpo_helpers.potential import Matrix
+from gpo_helpers.linalg import Matrix
 
 BATCH = 64  # snapshots transformed at a time
 

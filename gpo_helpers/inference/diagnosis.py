@@ -21,6 +21,8 @@ SAMPLES = 200  # states of a replay at which the energy is evaluated
 
 def check_data(data: Projection, method: str) -> None:
     """Refuse data from which nothing can be learnt, and a gradient that is not the energy's."""
+    if sum(run.t.size for run in data.runs) < 3:
+        raise ValueError("states holds too few snapshots to fit: two. Give at least three.")
     if method != "matched" and any(run.t.size < 3 and run.ddts is None for run in data.runs):
         raise ValueError(
             "states holds too few snapshots for the paper's differences. Give three or more."
