@@ -190,7 +190,7 @@ def test_never_worse_even_with_the_wrong_structure(structure):
 
 
 @pytest.mark.parametrize("structure", STRUCTURES)
-@pytest.mark.parametrize(("rank", "snapshots"), [(1, 9), (2, 2)])
+@pytest.mark.parametrize(("rank", "snapshots"), [(1, 9), (2, 3)])
 def test_the_smallest_problems(structure, rank, snapshots):
     H, t = ENERGIES["cubic"], np.linspace(0, 1, snapshots)
     states = solve(operator("dissipative"), H, t)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -17,6 +17,7 @@ RIDGES = tuple(10.0**-p for p in range(14, 0, -1))
 # A ridge also biases the model away from its data, so it must cut the squared error to this share.
 BETTER = 0.8
 ROUND_OFF = 1e-13  # relative error at which operators no longer differ
+SPREAD = 1e4  # of a mode's stiffness about the median, at most: a free mode has none
 LEGS = 8  # parts of a replay, after each of which a hopeless operator is dropped
 GAP = 4.0  # an interval this much longer than its neighbours is a gap in the data, and no step
 
@@ -66,33 +67,52 @@ class Training:
     def regress(
         self, structure: str, ridge: float | None, solver: str | None
     ) -> tuple[Array, float]:
-        """The operator from matched pairs, and its ridge: as given, or that of the best replay."""
+        """The operator from matched pairs that replays best, with its ridge, given or chosen."""
         F, Z = training_pairs(self.data.runs, (flow.energy for flow in self.flows), matched=True)
-        # In the coordinates x / s, the gradient is s f and the operator D / (s sᵀ).
-        s, weights = self.scale[:, None], self._weights()
-        regression = Regression.of(F * s * weights, Z / s * weights)
+        weights = self._weights()
 
-        @cache
-        def operator(ridge: float) -> Array:
-            return regression.solve(structure, ridge, solver) * (s * s.T)
+        def regression(s: Array) -> Regression:
+            # In the coordinates x / s, the gradient is s f and the operator D / (s sᵀ).
+            return Regression.of(s[:, None] * F * weights, Z / s[:, None] * weights)
 
-        if ridge is not None:
-            return operator(ridge), ridge
-        # A ridge far below the smallest singular value changes nothing.
-        largest, smallest = regression.singular_values[[0, -1]]
-        ridges = [0.0, *(ridge for ridge in RIDGES if ridge * largest > smallest / 30)]
-        ridge = self._best_ridge(operator, ridges) if ridges[1:] else 0.0
-        return operator(ridge), ridge
+        def operator(problem: Regression, s: Array, ridge: float) -> Array:
+            return problem.solve(structure, ridge, solver) * np.outer(s, s)
 
-    def _best_ridge(self, operator: Callable[[float], Array], ridges: list[float]) -> float:
+        plain = regression(self.scale)
+        solve = cache(partial(operator, plain, self.scale))
+        if ridge is None:
+            ridge, error = self._best_ridge(solve, plain.singular_values)
+        else:
+            error = self.error(solve(ridge))
+        if BETTER * error > self.floor:
+            s = self._energy_scale()
+            other = operator(regression(s), s, ridge)
+            if self.error(other, BETTER * error) < error:
+                return other, ridge
+        return solve(ridge), ridge
+
+    def _best_ridge(self, solve: Callable[[float], Array], values: Array) -> tuple[float, float]:
         """Try each decade, then half a decade to either side. If all fail, take the largest."""
+        # A ridge far below the smallest singular value changes nothing.
+        ridges = [0.0, *(ridge for ridge in RIDGES if ridge * values[0] > values[-1] / 30)]
         best, least = ridges[-1], np.inf
         for sides in (False, True):
             for ridge in [best / 10**0.5, best * 10**0.5] if sides else ridges:
                 if BETTER * least > self.floor and (ridge or not sides):
-                    error = self.error(operator(ridge), BETTER * least)
+                    error = self.error(solve(ridge), BETTER * least)
                     best, least = (ridge, error) if error < least else (best, least)
-        return best
+        return best, least
+
+    def _energy_scale(self) -> Array:
+        """Scales that give each mode the same stiffness, as the energy norm does.
+
+        In the plain norm, the large misfit of a stiff mode can spoil the slow ones that it meets.
+        """
+        with np.errstate(all="ignore"):
+            hessian = self.flows[0].energy.hessian(self.data.runs[0].x[:, 0])
+        stiffness = np.nan_to_num(np.abs(np.diag(hessian)), posinf=0) * self.scale**2
+        middle = np.median(stiffness) or 1.0
+        return self.scale / np.sqrt(np.clip(stiffness / middle, 1 / SPREAD, SPREAD))
 
     def _weights(self) -> Array:
         """Of the pairs: noise spoils the slope of a short interval, and curvature a long one."""
