@@ -68,10 +68,10 @@ def pymor_midpoint(system: Array, x0: Array, t: Array) -> Callable[[], Array]:
 
 
 def opinf_fit(x: Array, t: Array, regulariser: float, discrete: bool = False) -> Any:
-    """A quadratic model of the coordinates x."""
+    """A model of the coordinates x: continuous and quadratic, or discrete and linear."""
     solver = opinf.lstsq.L2Solver(regulariser)
     if discrete:
-        return opinf.models.DiscreteModel("AH", solver=solver).fit(x)
+        return opinf.models.DiscreteModel("A", solver=solver).fit(x)
     pairs = opinf.ddt.UniformFiniteDifferencer(t, "ord6").estimate(x)
     return opinf.models.ContinuousModel("AH", solver=solver).fit(*pairs)
 

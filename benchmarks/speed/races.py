@@ -68,12 +68,16 @@ def kdv() -> Race:
         "plain NumPy": Entry(plain, scores),
         "opinf, continuous": Entry(peers.opinf_predict(x, T), scores),
         "opinf, continuous, rtol 1e-6": Entry(peers.opinf_predict(x, T, rtol=1e-6), scores),
-        "opinf, discrete": Entry(peers.opinf_predict(x, T, discrete=True), scores),
+        "opinf, discrete and linear": Entry(peers.opinf_predict(x, T, discrete=True), scores),
     }
     time = run(entries)
     targets = [
         Target(f"speed-up over {name}", time[name] / time[OURS], limit)
-        for name, limit in [("opinf, continuous", 2), ("opinf, discrete", 2), ("plain NumPy", 40)]
+        for name, limit in [
+            ("opinf, continuous", 2),
+            ("opinf, discrete and linear", 2),
+            ("plain NumPy", 40),
+        ]
     ]
     targets += [
         Target("speed-up over the full model", time[FULL] / time[OURS], 50),

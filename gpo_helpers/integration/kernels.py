@@ -194,20 +194,20 @@ def _anchor(V: Any, z: Array, packed: Array, anchor: Array) -> None:
 
 
 @kernel
-def _cubic_mean(a: Array, b: Array, at_a: Array, at_b: Array, g: Array) -> None:
-    """The mean gradient of a cubic, (M(a) a + M(b) (a + b)) / 6, from Hessians at nearby anchors.
+def _cubic_model(a: Array, at_a: Array, at_b: Array, model: Array) -> None:
+    """The mean gradient of a cubic from a to b, as an affine function of b near its anchor p.
 
-    M is linear and M(x) y = M(y) x, so this errs only by the square of the anchors' distance.
+    The mean is (M(a) a + M(b) (a + b)) / 6. M is linear and M(x) y = M(y) x, so the Hessians at
+    the two anchors give it up to the square of their distance: it is `model` [b − p; 1].
     """
     size = len(a)
     for i in range(size):
         total = 0.0
         for j in range(size):
-            away = b[j] - at_b[size, j]
-            total += at_a[i, j] * (2 * a[j] - at_a[size, j] + away) + at_b[i, j] * (
-                a[j] + b[j] + away
-            )
-        g[i] = total / 6
+            total += at_a[i, j] * (2 * a[j] - at_a[size, j]) + at_b[i, j] * (a[j] + at_b[size, j])
+        for j in range(size):
+            model[i, j] = (at_a[i, j] + 2 * at_b[i, j]) * (1 / 6)
+        model[i, size] = total / 6
 
 
 @kernel
@@ -257,7 +257,8 @@ def march(
     delta, previous, x, g = np.zeros(r), np.zeros(r), np.zeros(r), np.zeros(r + 1)
     start, end, mean = np.zeros(lifted), np.zeros(lifted), np.zeros(V.matrix.shape[1])
     at_start = np.zeros((lifted + 1, lifted) if cubic else (1, 1))
-    at_end = np.zeros(at_start.shape)
+    at_end, model = np.zeros(at_start.shape), np.zeros((lifted if cubic else 1, len(at_start)))
+    away = np.ones(len(at_start))
     _lift(V, a, zero, x, start)
     if cubic:
         _anchor(V, start, mean, at_start)
@@ -280,7 +281,10 @@ def march(
             if cubic:
                 if iteration == 0 or _distance(end, at_end[lifted]) > NEAR * size:
                     _anchor(V, end, mean, at_end)
-                _cubic_mean(start, end, at_start, at_end, g)
+                    _cubic_model(start, at_start, at_end, model)
+                for j in range(lifted):
+                    away[j] = end[j] - at_end[lifted, j]
+                _product(model, away, g)
             else:
                 if V.is_tensor:
                     _monomial_mean(V, start, end, work, mean)
