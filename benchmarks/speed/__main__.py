@@ -55,6 +55,7 @@ def targets(races: list[Race]) -> str:
 def plot(races: list[Race]) -> None:
     fig, axes = gpo.plots.panels(len(races))
     for race, ax in zip(races, axes, strict=True):
+        ax.set_prop_cycle(color=["#CC79A7", "#808080", "#0072B2", "#56B4E9", "#E69F00"])
         scored = {name: e for name, e in race.entries.items() if e.scores[0] is not None}
         for (name, entry), marker in zip(scored.items(), "os^vD", strict=False):
             ax.loglog(entry.time, entry.scores[0], marker, label=name.replace("`", ""))

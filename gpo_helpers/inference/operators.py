@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from gpo_helpers.checks import EPS, Array, choice, real_array
 from gpo_helpers.inference.interior_point import barrier, clarabel
 from gpo_helpers.inference.semidefinite import Nearest, admm
+from gpo_helpers.threads import one_blas_thread
 
 STRUCTURES = ("conservative", "dissipative", "gradient_flow")
 SOLVERS = {"cvxpy": clarabel, "barrier": barrier}
@@ -83,6 +84,7 @@ class Regression:
     misfit: float  # the norm of the part of Z that no D can reach
 
     @classmethod
+    @one_blas_thread()
     def of(cls, F: Array, Z: Array) -> "Regression":
         """Reduce the (r, k) pairs once, for any number of structures and ridges."""
         r = len(F)
@@ -94,6 +96,7 @@ class Regression:
         misfit = scipy.linalg.norm(np.append(R[r:, r:], C[:, s == 0]))
         return cls(U, s, C * (s > 0), float(misfit))
 
+    @one_blas_thread()
     def solve(self, structure: str, ridge: float = 0.0, solver: str | None = None) -> Array:
         """The minimiser D, (r, r). The arguments are those of `infer`."""
         choice("structure", structure, STRUCTURES)

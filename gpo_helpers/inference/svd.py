@@ -14,6 +14,7 @@ import scipy.linalg
 
 from gpo_helpers.checks import Array
 from gpo_helpers.snapshots import Snapshots, Tile, by_column, by_row
+from gpo_helpers.threads import one_blas_thread
 
 EXACT = 2e8  # operations below which a full decomposition costs no time worth saving
 ITERATIONS = 3  # at most, of two passes each; one is the rule
@@ -118,6 +119,7 @@ def leading_svd(Y: Blocks, rank: int) -> tuple[Array, Array, Array]:
     return Q, s, W @ (R @ U)
 
 
+@one_blas_thread()
 def _orthonormalise(stack: Array) -> Array:
     """Overwrite each matrix with the Q of its QR factors, and return the R.
 

@@ -4,13 +4,11 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from gpo_helpers.checks import Array
 from gpo_helpers.energy import Energy
@@ -18,6 +16,7 @@ from gpo_helpers.integration.compiled import CompiledStepper, Terms, lay_out
 from gpo_helpers.integration.linear import run_linear
 from gpo_helpers.integration.stepping import HALVINGS, IntegrationError, Stepper
 from gpo_helpers.potential import Potential
+from gpo_helpers.threads import one_blas_thread
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -94,23 +93,3 @@ def side_by_side(function: Callable[[T], R], items: Sequence[T], flows: Sequence
             return list(pool.map(function, items))
         finally:
             stop.set()  # only the main thread hears Ctrl-C
-
-
-_controller = cache(ThreadpoolController)
-_lock, _limit, _holders = threading.Lock(), ExitStack(), [0]
-
-
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """Small products run slower on several threads. The limit is global, so its users share it."""
-    with _lock:
-        if _holders[0] == 0:
-            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
-        _holders[0] += 1
-    try:
-        yield
-    finally:
-        with _lock:
-            _holders[0] -= 1
-            if _holders[0] == 0:
-                _limit.close()

@@ -1,0 +1,31 @@
+"""Keeping BLAS on one thread where several would be slower.
+
+Small matrices gain nothing from threads. NumPy and SciPy also bring a pool each, and the two
+spin against each other when calls alternate between them.
+"""
+
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache
+
+from threadpoolctl import ThreadpoolController
+
+_controller = cache(ThreadpoolController)
+_lock, _limit, _holders = threading.Lock(), ExitStack(), [0]
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """The limit is global, so its users share it, and the last to leave lifts it."""
+    with _lock:
+        if _holders[0] == 0:
+            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+        _holders[0] += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _holders[0] -= 1
+            if _holders[0] == 0:
+                _limit.close()
