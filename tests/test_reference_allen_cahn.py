@@ -45,12 +45,13 @@ def test_projection_error_on_the_line(data, rank, expected):
 
 
 @pytest.mark.parametrize(
-    ("rank", "solver"), [(20, "cvxpy"), (30, "cvxpy"), (30, "barrier"), (30, None), (80, None)]
+    ("rank", "solver", "ridge"),
+    [(20, "cvxpy", 0), (30, "cvxpy", 0), (30, "barrier", 0), (30, None, 0), (80, None, 1e-8)],
 )
-def test_the_papers_method_levels_off(data, rank, solver):
-    assert_allclose(
-        errors(data, rank, method="paper", solver=solver).approximation, 1e-14, rtol=0.1
-    )
+def test_the_papers_method_levels_off(data, rank, solver, ridge):
+    """At rank 80, F is singular to round-off, and the plateau needs the notebook's ridge."""
+    error = errors(data, rank, method="paper", solver=solver, ridge=ridge).approximation
+    assert_allclose(error, 1e-14, rtol=0.1)
 
 
 def test_matched_pairs_pass_the_plateau(data):
