@@ -98,7 +98,7 @@ study.claim(
 
 # %%
 D, gradient = np.array([[-1, 10], [0, -1]]), np.array([1, 1])
-eigenvalues, rate = np.linalg.eigvals(D), gradient @ D @ gradient
+eigenvalues, rate = np.linalg.eigvals(D).real, gradient @ D @ gradient
 study.claim(
     "ac1d-eigenvalues",
     "text",
