@@ -107,7 +107,7 @@ def error_budget(
     given = inputs(states, t, model.energy if energy is None else energy, ddts)
     if len(given) != 1:
         raise ValueError(f"states holds {len(given)} runs. Ask for the budget of one at a time.")
-    projected = project_inputs(given, model.basis, gradients=True)
+    projected = project_inputs(given, model.basis, "needed")
     (run,), snapshots = projected.runs, given[0].states
     assert run.gradients is not None
     D, x, t, h = model.operator, run.x, run.t, np.diff(run.t)

@@ -148,7 +148,7 @@ class TestOnOneMachine:
 
         basis = gpo.pod(Y, (2, 3, 1), 3, "mean")
         found, expected = (
-            project_inputs(inputs(states, T, H, None), basis, gradients=False).runs[0]
+            project_inputs(inputs(states, T, H, None), basis, "unused").runs[0]
             for states in (Counted(Y, (5, K)), Y)
         )
         np.testing.assert_allclose(found.x, expected.x, atol=1e-13)
@@ -164,7 +164,9 @@ class TestOnOneMachine:
             ((13, 7), {"method": "paper"}, 5),
             ((N, 1), {"center": "mean"}, 6),
             ((N, 1), {"rank": None, "tolerance": 1e-3}, 6),
+            ((13, 7), {"structure": "dissipative"}, 5),
             ((1, K), {}, 7),
+            ((1, K), {"structure": "dissipative"}, 7),
             ((1, K), {"method": "paper"}, 4 + 4),  # ∇H takes 61 columns, 20 at a time
         ],
         ids=str,

@@ -11,7 +11,13 @@ from gpo_helpers.inference.basis import Basis, Rank, pod
 from gpo_helpers.inference.cubature import choose_points
 from gpo_helpers.inference.inputs import inputs
 from gpo_helpers.inference.operators import SOLVERS, STRUCTURES, infer, lyapunov
-from gpo_helpers.inference.projection import METHODS, Projection, at_full_snapshots, project_inputs
+from gpo_helpers.inference.projection import (
+    METHODS,
+    Need,
+    Projection,
+    at_full_snapshots,
+    project_inputs,
+)
 from gpo_helpers.inference.training import Training, training_step
 from gpo_helpers.model import Model, reduced_flow
 
@@ -73,7 +79,7 @@ def fit(
     _check_options(structure, method, ridge, solver, refine)
     if hyper_reduction is not None:
         number("hyper_reduction", hyper_reduction, above=0, below=1)
-    full = at_full_snapshots(method, gradients)
+    need = _need(method, gradients, structure)
 
     if isinstance(states, Projection):
         if any(value is not None for value in (t, energy, basis, ddts)):
@@ -82,20 +88,22 @@ def fit(
             )
         data = _cut(states, rank, tolerance, blocks, center)
     elif basis is not None:
-        data = project_inputs(inputs(states, t, energy, ddts), basis, full)
+        data = project_inputs(inputs(states, t, energy, ddts), basis, need)
         data = _cut(data, rank, tolerance, blocks, center)
     else:
         given = inputs(states, t, energy, ddts)
-        data = project_inputs(given, pod(states, rank, blocks, center, tolerance=tolerance), full)
+        data = project_inputs(given, pod(states, rank, blocks, center, tolerance=tolerance), need)
     diagnosis.check_data(data, method)
 
     cubature = None if hyper_reduction is None else choose_points(data, hyper_reduction)
     flows = {H: reduced_flow(H_r, data.basis, cubature) for H, H_r in data.reduced.items()}
     training = Training(data, tuple(flows[run.energy] for run in data.runs), training_step(data))
     if method == "matched":
-        D, ridge = training.regress(structure, ridge, solver)
+        start, chosen = training.regress(structure, ridge, solver)
+        ridges = {chosen, ridge or 0.0}
+        D, ridge = training.with_full_gradients((start, chosen), structure, ridges, solver)
     else:
-        (F, Z), ridge = data.pairs(method, gradients), ridge or 0.0
+        (F, Z), ridge, start = data.pairs(method, gradients), ridge or 0.0, None
         if structure == "conservative" and not ridge:
             D = lyapunov(F, Z, method)
         else:
@@ -103,7 +111,7 @@ def fit(
     if refine:
         from gpo_helpers.inference.refine import refine_model
 
-        training, D = refine_model(training, D, structure)
+        training, D = refine_model(training, D, structure, start)
 
     model = Model(
         D, data.basis, data.runs[0].energy, structure, training.dt, method, ridge, cubature
@@ -113,6 +121,12 @@ def fit(
     if check:
         diagnosis.warn(data, model)
     return model
+
+
+def _need(method: str, gradients: str | None, structure: str) -> Need:
+    if at_full_snapshots(method, gradients):
+        return "needed"
+    return "useful" if method == "matched" and structure != "conservative" else "unused"
 
 
 def _cut(

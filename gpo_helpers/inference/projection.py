@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -16,6 +16,9 @@ from gpo_helpers.snapshots import Tile, inner_products, sweep
 
 METHODS = ("matched", "paper", "paper-v", "paper-p")
 SAMPLES = 48  # snapshots of a run at which the full energy is checked
+
+# Of ∇H at the full snapshots. Useful gradients are taken if they exist, and cost no further reads.
+Need = Literal["needed", "useful", "unused"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,6 +135,13 @@ def training_pairs(
     return np.hstack([F for F, _ in pairs]), np.hstack([Z for _, Z in pairs])
 
 
+def dropped_gradients(run: Run, H: Energy) -> Array:
+    """What projecting the snapshots takes from the F of each matched pair of a run."""
+    assert run.gradients is not None
+    lost = run.gradients.inside - H.gradient(run.x)
+    return lost if run.ddts is not None else (lost[:, :-1] + lost[:, 1:]) / 2
+
+
 def at_full_snapshots(method: str, gradients: str | None) -> bool:
     """Whether these options of `fit` take ∇H at the full snapshots, and not the projected ones."""
     matched = choice("method", method, METHODS) == "matched"
@@ -150,11 +160,11 @@ def project(states: Any, t: Any, energy: Any, basis: Basis, ddts: Any = None) ->
     The result keeps no snapshot. It can be truncated, so a sweep over ranks and methods never
     returns to the grid.
     """
-    return project_inputs(inputs(states, t, energy, ddts), basis, gradients=True)
+    return project_inputs(inputs(states, t, energy, ddts), basis, "needed")
 
 
-def project_inputs(given: list[Input], basis: Basis, gradients: bool) -> Projection:
-    """The projection. Gradients at the full snapshots are costly, and only the paper needs them."""
+def project_inputs(given: list[Input], basis: Basis, gradients: Need) -> Projection:
+    """The projection. Gradients at the full snapshots are costly, so not every fit takes them."""
     if not isinstance(basis, Basis):
         raise TypeError(f"basis is a {type(basis).__name__}, but must be a Basis, as `pod` gives.")
     if (n := given[0].states.shape[0]) != len(basis.modes):
@@ -163,7 +173,7 @@ def project_inputs(given: list[Input], basis: Basis, gradients: bool) -> Project
             "Make it with `pod`, from snapshots on this grid."
         )
     runs = [run.states for run in given]
-    if gradients or all(run.by_columns for run in runs):
+    if gradients == "needed" or all(run.by_columns for run in runs):
         parts = _by_columns(given, basis, gradients)
     else:
         parts = _by_rows(given, basis)
@@ -178,20 +188,28 @@ def project_inputs(given: list[Input], basis: Basis, gradients: bool) -> Project
     )
 
 
-def _by_columns(given: list[Input], basis: Basis, with_gradients: bool) -> list[Parts]:
+def _by_columns(given: list[Input], basis: Basis, need: Need) -> list[Parts]:
     energies, samples = [run.energy for run in given], [_sampled(run) for run in given]
+
+    def gradient(H: Energy, Y: Array) -> Components | None:
+        try:
+            return None if need == "unused" else Components.of(H.gradient(Y), basis)
+        except ValueError:  # noise can take a snapshot out of the domain of H
+            if need == "needed":
+                raise
+            return None
 
     def reduce(Y: Array, tile: Tile) -> Parts:
         H = energies[tile.run]
         return (
             Components.of(Y if basis.center is None else Y - basis.center[:, None], basis),
             np.array([np.einsum("ij,ij->j", Y[rows], Y[rows]) for rows, _ in basis.parts]),
-            Components.of(H.gradient(Y), basis) if with_gradients else None,
+            gradient(H, Y),
             _energies(H, Y[:, samples[tile.run][tile.columns]]),
         )
 
     def join(states: Any, norms: Any, gradients: Any, energies: Any) -> Parts:
-        F = Components.join(gradients) if with_gradients else None
+        F = Components.join(gradients) if all(gradients) else None
         return Components.join(states), np.hstack(norms), F, np.hstack(energies)
 
     found = sweep([run.states for run in given], reduce, "Projecting")

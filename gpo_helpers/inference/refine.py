@@ -38,13 +38,18 @@ RESTARTS = (0.07, 0.17, 0.31, 0.53)  # fractions of a run, uneven so as to miss 
 EVIDENCE = 3.0  # that a model must give of being better; see `_is_convincing`
 
 
-def refine_model(training: Training, D: Array, structure: str) -> tuple[Training, Array]:
-    """`training` with the refined model's step, and its operator. It replays no worse than D."""
-    error = training.error(D)
-    if error <= CLOSE**2 * training.floor or (len(D) == 1 and structure == "conservative"):
+def refine_model(
+    training: Training, D: Array, structure: str, start: Array | None = None
+) -> tuple[Training, Array]:
+    """`training` with the refined model's step, and its operator. It replays no worse than D.
+
+    The descent sets out from `start`, by default D, and the guard measures its gains from there.
+    """
+    best, units = (training.error(D), training, D), np.outer(training.scale, training.scale)
+    if best[0] <= CLOSE**2 * training.floor or (len(D) == 1 and structure == "conservative"):
         return training, D
-    best, units = (error, training, D), np.outer(training.scale, training.scale)
-    replay, restarts = _errors(training, D, [0]).sum(), _restart_error(training, D)
+    start, replay = D if start is None else start, _errors(training, D, [0]).sum()
+    error, restarts = training.error(start), _restart_error(training, start)
 
     def is_better(slack: float, new: float, refined: Training, X: Array) -> bool:
         # The fit weighs all blocks alike, but the plain error must not rise either.
@@ -54,13 +59,13 @@ def refine_model(training: Training, D: Array, structure: str) -> tuple[Training
 
     with one_blas_thread():
         for plan in LOOSE, TIGHT:
-            stages = _Descent(structure, D / units).stages(training, plan)
+            stages = _Descent(structure, start / units).stages(training, plan)
             models = progress(stages, "Refining", len(plan))
             offers = [(t.error(X * units, best[0]), t, X * units) for t, X in models]
             for stage in np.argsort([offer[0] for offer in offers]):
                 if is_better(plan[stage][0], *offers[stage]):
                     best = offers[stage]
-            # If the last stage is unstable or overfitted, a second descent stays nearer to D.
+            # If the last stage is unstable or overfitted, a second descent moves less.
             if not offers or error == np.inf or abs(np.log(_gain(best[0], offers[-1][0]))) < ALIKE:
                 break
     return best[1:]
@@ -113,7 +118,7 @@ class _Descent:
     """The optimiser. It counts its work and not its time, so that a result can be repeated."""
 
     structure: str
-    start: Array  # the unrefined D. Operators here are those of the coordinates x / scale
+    start: Array  # an unrefined D. Operators here are those of the coordinates x / scale
     work: float = 0.0
     allowed: float = 0.0
 

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 
 import numpy as np
 
 from gpo_helpers.checks import Array
+from gpo_helpers.energy import Energy
 from gpo_helpers.inference.operators import Regression
-from gpo_helpers.inference.projection import Projection, Run, training_pairs
+from gpo_helpers.inference.projection import Projection, Run, dropped_gradients, training_pairs
 from gpo_helpers.integration.flow import Flow, side_by_side
 from gpo_helpers.integration.stepping import IntegrationError
 
@@ -20,6 +21,8 @@ ROUND_OFF = 1e-13  # relative error at which operators no longer differ
 SPREAD = 1e4  # of a mode's stiffness about the median, at most: a free mode has none
 LEGS = 8  # parts of a replay, after each of which a hopeless operator is dropped
 GAP = 4.0  # an interval this much longer than its neighbours is a gap in the data, and no step
+
+Candidate = tuple[Array, float]  # an operator and its ridge
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,32 +67,54 @@ class Training:
         total = self.floor + sum(sorted(errors))
         return total if total < limit else np.inf
 
-    def regress(
-        self, structure: str, ridge: float | None, solver: str | None
-    ) -> tuple[Array, float]:
+    def regress(self, structure: str, ridge: float | None, solver: str | None) -> Candidate:
         """The operator from matched pairs that replays best, with its ridge, given or chosen."""
-        F, Z = training_pairs(self.data.runs, (flow.energy for flow in self.flows), matched=True)
-        weights = self._weights()
-
-        def regression(s: Array) -> Regression:
-            # In the coordinates x / s, the gradient is s f and the operator D / (s sᵀ).
-            return Regression.of(s[:, None] * F * weights, Z / s[:, None] * weights)
-
-        def operator(problem: Regression, s: Array, ridge: float) -> Array:
-            return problem.solve(structure, ridge, solver) * np.outer(s, s)
-
-        plain = regression(self.scale)
-        solve = cache(partial(operator, plain, self.scale))
+        solve, singular_values = self._regression(self.scale, structure, solver)
         if ridge is None:
-            ridge, error = self._best_ridge(solve, plain.singular_values)
+            ridge, error = self._best_ridge(solve, singular_values)
         else:
             error = self.error(solve(ridge))
         if BETTER * error > self.floor:
-            s = self._energy_scale()
-            other = operator(regression(s), s, ridge)
+            other = self._regression(self._energy_scale(), structure, solver)[0](ridge)
             if self.error(other, BETTER * error) < error:
                 return other, ridge
         return solve(ridge), ridge
+
+    def with_full_gradients(
+        self, best: Candidate, structure: str, ridges: set[float], solver: str | None
+    ) -> Candidate:
+        """`best`, unless ∇H at the full snapshots, where it was taken, gives a better operator.
+
+        In a stiff flow, the little that the basis drops of a state is much of its gradient.
+        """
+        runs = self.data.runs
+        if structure == "conservative" or not all(run.gradients for run in runs):
+            return best
+        if BETTER * (least := self.error(best[0])) > self.floor:
+            lost = np.hstack(list(map(dropped_gradients, runs, self._energies)))
+            solve, _ = self._regression(self.scale, structure, solver, lost)
+            for ridge in sorted(ridges):
+                if (error := self.error(solve(ridge), BETTER * least)) < least:
+                    best, least = (solve(ridge), ridge), error
+        return best
+
+    @property
+    def _energies(self) -> list[Energy]:
+        return [flow.energy for flow in self.flows]
+
+    @cached_property
+    def _pairs(self) -> tuple[Array, Array]:
+        return training_pairs(self.data.runs, self._energies, matched=True)
+
+    def _regression(
+        self, s: Array, structure: str, solver: str | None, lost: Array | float = 0.0
+    ) -> tuple[Callable[[float], Array], Array]:
+        """The operator for each ridge, fitted in the coordinates x / s; and F's singular values."""
+        (F, Z), weights = self._pairs, self._weights()
+        # There the gradient is s f, and the operator D / (s sᵀ).
+        problem = Regression.of(s[:, None] * (F + lost) * weights, Z / s[:, None] * weights)
+        solve = cache(lambda ridge: problem.solve(structure, ridge, solver) * np.outer(s, s))
+        return solve, problem.singular_values
 
     def _best_ridge(self, solve: Callable[[float], Array], values: Array) -> tuple[float, float]:
         """Try each decade, then half a decade to either side. If all fail, take the largest."""
