@@ -1,9 +1,10 @@
-"""Keeping BLAS on one thread where several would be slower.
+"""The cores at hand, and keeping BLAS on one of them where several would be slower.
 
 Small matrices gain nothing from threads. NumPy and SciPy also bring a pool each, and the two
 spin against each other when calls alternate between them.
 """
 
+import os
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -13,6 +14,11 @@ from threadpoolctl import ThreadpoolController
 
 _controller = cache(ThreadpoolController)
 _lock, _limit, _holders = threading.Lock(), ExitStack(), [0]
+
+
+def cores() -> int:
+    """The number of cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @contextmanager

@@ -11,7 +11,7 @@ import psutil
 import pytest
 import tiny
 
-from gpo_helpers.cli import lab, main, maintain, results
+from gpo_helpers.cli import lab, main, maintain, schedule
 from gpo_helpers.notebook import sources
 
 PATIENCE = 120  # seconds before a test gives up on another process
@@ -118,7 +118,7 @@ def test_mistakes_are_refused_before_anything_runs(line, message, capsys, monkey
 
 
 def test_a_grid_shares_the_cores_and_repeats_only_what_has_not_finished(shelf, monkeypatch):
-    monkeypatch.setattr(results, "cores", lambda: 6)
+    monkeypatch.setattr(schedule, "cores", lambda: 6)
     monkeypatch.delenv("NUMBA_NUM_THREADS", raising=False)
     body = (
         "print(mu, ranks, file=open('log', 'a'), flush=True)\n"

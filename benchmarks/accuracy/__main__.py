@@ -14,6 +14,7 @@ from benchmarks.accuracy.cases import Case, cases
 from benchmarks.accuracy.peer import Simulate, candidates
 from benchmarks.pages import figure, measured_with, publish, table
 from gpo_helpers.checks import Array
+from gpo_helpers.inference.diagnosis import energy_drift
 
 OURS = {"paper": {"method": "paper"}, "default": {}, "refined": {"refine": True}}
 TUNED, HINDSIGHT = "opinf, tuned", "opinf, hindsight"
@@ -60,13 +61,8 @@ def error(simulate: Simulate | None, tracks: list[Track], limit: float = np.inf)
 
 
 def drift(simulate: Simulate, track: Track, energy: gpo.Energy, structure: str) -> float:
-    """The range of H along a run, or its largest rise if it may fall, over its first size."""
     x = track.follow(simulate)
-    if not np.abs(x).max() < 1e30:
-        return np.inf
-    H = energy(x)
-    change = np.ptp(H) if structure == "conservative" else np.max(H - np.minimum.accumulate(H))
-    return float(change / abs(H[0]))
+    return energy_drift(energy(x), structure) if np.abs(x).max() < 1e30 else np.inf
 
 
 def run_model(rom: gpo.Model, start: Array, t: Array) -> Array:

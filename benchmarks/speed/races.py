@@ -16,6 +16,7 @@ import gpo_helpers as gpo
 from benchmarks.speed import peers
 from benchmarks.speed.timing import Entry, Race, Target, run
 from gpo_helpers.checks import Array
+from gpo_helpers.inference.diagnosis import energy_drift
 
 RANK, SAMPLING = 40, 3e-3
 T = np.linspace(0, 20, 2001)
@@ -38,10 +39,8 @@ def judge(model: gpo.Model, states: Array) -> Callable[[Array], tuple[float, flo
     def scores(x: Array) -> tuple[float, float]:
         full = len(x) == len(states)
         H = (model.energy if full else model.reduced_energy)(x)
-        conserved = model.structure == "conservative"
-        drift = np.ptp(H) if conserved else np.max(H - np.minimum.accumulate(H))
         error = gpo.relative_error(states, x if full else model.basis.decompress(x))
-        return error, drift / np.abs(H).max()
+        return error, energy_drift(H, model.structure)
 
     return scores
 

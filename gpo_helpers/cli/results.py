@@ -14,15 +14,11 @@ from typing import Any
 
 from gpo_helpers.cli.plan import Run
 from gpo_helpers.notebook.study import RECORD, forget, read_json, write_json
+from gpo_helpers.threads import cores
 
 FORMAT = 1  # of the merged claims.json
 PACKAGES = ("gpo-helpers", "numpy", "scipy", "numba", "sympy", "cvxpy", "scikit-fem", "matplotlib")
 MACHINE = ("versions", "hardware")
-
-
-def cores() -> int:
-    """The number of cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def machine() -> dict[str, Any]:

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from gpo_helpers.cli import results
 from gpo_helpers.cli.plan import Run
+from gpo_helpers.threads import cores
 
 THREAD_POOLS = (
     "OMP_NUM_THREADS",
@@ -25,7 +26,7 @@ THREAD_POOLS = (
 def locally(runs: Sequence[Run], jobs: int) -> Iterator[Run]:
     """Keep `jobs` runs going, each with an equal share of the cores."""
     jobs = max(1, min(jobs, len(runs)))
-    threads = max(1, results.cores() // jobs) if jobs > 1 else None
+    threads = max(1, cores() // jobs) if jobs > 1 else None
 
     def start(run: Run) -> Run:
         print(f"{run.label}: started\n", end="", flush=True)  # one write, as threads share the line

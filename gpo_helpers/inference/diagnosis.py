@@ -59,8 +59,7 @@ def report(training: Training, D: Array, structure: str, refined: bool, replay: 
         if not flow.energy.has_value or errors.sum() > total / EPS:
             return errors, np.inf
         H = flow.energy(x[:, :: 1 + x.shape[1] // SAMPLES])
-        drift = np.ptp(H) if structure == "conservative" else _rise(H)
-        return errors, float(drift / (np.abs(H).max() or 1))
+        return errors, energy_drift(H, structure)
 
     errors, drifts = zip(*side_by_side(measure, range(len(runs)), training.flows), strict=True)
     error = outside + np.sum(errors, axis=0)
@@ -110,6 +109,12 @@ def _contradiction(run: Run, structure: str) -> str:
             f"structure={structure!r} only lets it fall. {check}."
         )
     return ""
+
+
+def energy_drift(H: Array, structure: str) -> float:
+    """The range of H along a run, or its largest rise if it may fall, over its largest size."""
+    change = np.ptp(H) if structure == "conservative" else _rise(H)
+    return float(change / (np.abs(H).max() or 1))
 
 
 def _rise(H: Array) -> float:

@@ -1,6 +1,5 @@
 """Trajectories of a reduced energy, by the cheapest exact path, for any operator."""
 
-import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -16,7 +15,7 @@ from gpo_helpers.integration.compiled import CompiledStepper, Terms, lay_out
 from gpo_helpers.integration.linear import run_linear
 from gpo_helpers.integration.stepping import HALVINGS, IntegrationError, Stepper
 from gpo_helpers.potential import Potential
-from gpo_helpers.threads import one_blas_thread
+from gpo_helpers.threads import cores, one_blas_thread
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -83,11 +82,10 @@ def side_by_side(function: Callable[[T], R], items: Sequence[T], flows: Sequence
 
     A user's own functions may not be thread-safe, and would hold the interpreter anyway.
     """
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     if len(items) < 2 or not all(flow.is_linear or flow.terms is not None for flow in flows):
         return [function(item) for item in items]
     stop = threading.Event()
-    pool = ThreadPoolExecutor(cores, initializer=lambda: setattr(_worker, "stop", stop))
+    pool = ThreadPoolExecutor(cores(), initializer=lambda: setattr(_worker, "stop", stop))
     with one_blas_thread(), pool:
         try:
             return list(pool.map(function, items))
