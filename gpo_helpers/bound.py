@@ -111,7 +111,7 @@ def error_budget(
     (run,), snapshots = projected.runs, given[0].states
     assert run.gradients is not None
     D, x, t, h = model.operator, run.x, run.t, np.diff(run.t)
-    flow, H_r = model.flow(run.energy), projected.reduced[run.energy]  # H_r is never sampled
+    flow, H_r = model._flow(run.energy), projected._reduced[run.energy]  # H_r is never sampled
     path = flow.run(D, x[:, 0], t, model.dt)
 
     theta = x - path

@@ -72,16 +72,16 @@ class Energy:
 
     def __call__(self, states: Any) -> Any:
         """H at one state (n,), or at each column of (n, k)."""
-        value = self._evaluate(lambda y: np.sum(y * self.affine(y / 2), axis=0), "value", states)
+        value = self._evaluate(lambda y: np.sum(y * self._affine(y / 2), axis=0), "value", states)
         return self.constant + value
 
     def gradient(self, states: Any) -> Array:
         """∇H, with the shape of `states`."""
-        return self._evaluate(self.affine, "gradient", states)
+        return self._evaluate(self._affine, "gradient", states)
 
     def mean_gradient(self, start: Any, end: Any) -> Array:
         """The mean of ∇H between two states. Its product with end − start is H(end) − H(start)."""
-        return self._evaluate(lambda a, b: self.affine((a + b) / 2), "mean", start, end)
+        return self._evaluate(lambda a, b: self._affine((a + b) / 2), "mean", start, end)
 
     def hessian(self, state: Any) -> Matrix:
         """∇²H at one state: dense, sparse or a LinearOperator, as its parts are."""
@@ -101,11 +101,11 @@ class Energy:
         return assemble(
             (A + A.T) / 2,
             None if self.potential is None else self.potential.restrict(modes, center),
-            modes.T @ self.affine(y),
-            self.constant + float(y @ self.affine(y / 2)),
+            modes.T @ self._affine(y),
+            self.constant + float(y @ self._affine(y / 2)),
         )
 
-    def affine(self, y: Array) -> Array:
+    def _affine(self, y: Array) -> Array:
         """The gradient of all but the potential, unchecked."""
         Ay = np.zeros_like(y) if self.quadratic is None else self.quadratic @ y
         return Ay if self.linear is None else Ay + like(self.linear, y)

@@ -35,7 +35,7 @@ def constants(
     def visited(Y: Array, columns: slice) -> Array:
         return np.hstack([Y, *map(basis.decompress, (basis.compress(Y), path[:, columns]))])
 
-    if model.flow(energy).is_linear:
+    if model._flow(energy).is_linear:
         return *_at(model, energy.hessian(states.read(slice(0, 1))[:, 0]) @ basis.modes), "exact"
     if isinstance(V, Potential) and V.density.degree and not isinstance(V.lift, LinearOperator):
 

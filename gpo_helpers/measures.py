@@ -39,7 +39,7 @@ def error_measures(model: Model, data: Projection, cell_size: float = 1.0) -> Er
     (run,), basis = data.runs, model.basis
     assert run.gradients is not None
     try:
-        x = model.flow(run.energy).run(model.operator, run.x[:, 0], run.t, model.dt)
+        x = model._flow(run.energy).run(model.operator, run.x[:, 0], run.t, model.dt)
     except IntegrationError as error:
         x = np.full_like(run.x, np.inf)
         x[:, : error.t.size] = error.states

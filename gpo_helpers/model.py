@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -79,11 +79,11 @@ class Model:
 
     def reduced_energy(self, coordinates: Any, energy: Energy | None = None) -> Any:
         """The energy whose law the model keeps, the sampled one if it is hyper-reduced."""
-        return self.flow(energy).energy(coordinates)
+        return self._flow(energy).energy(coordinates)
 
     def dissipated_power(self, coordinates: Any, energy: Energy | None = None) -> Any:
         """−dH/dt = ∇H_rᵀ R ∇H_r at coordinates (r,) or (r, k), as `simulate` gives them."""
-        gradient = self.flow(energy).energy.gradient(coordinates)
+        gradient = self._flow(energy).energy.gradient(coordinates)
         return np.sum(gradient * (self.R @ gradient), axis=0)
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
@@ -92,16 +92,13 @@ class Model:
 
         save(self, path, overwrite)
 
-    def flow(self, energy: Energy | None = None) -> Flow:
+    def _flow(self, energy: Energy | None = None) -> Flow:
         """The flow of an energy on this basis, kept while that energy lives."""
         energy = self.energy if energy is None else checked_energy(energy, len(self.basis.modes))
         if energy not in self._flows:
             reduced = energy.restrict(self.basis.modes, self.basis.center)
             self._flows[energy] = reduced_flow(reduced, self.basis, self.cubature)
         return self._flows[energy]
-
-    def remember(self, flows: Mapping[Energy, Flow]) -> None:
-        self._flows.update(flows)
 
     @cached_property
     def _flows(self) -> WeakKeyDictionary[Energy, Flow]:
@@ -114,7 +111,7 @@ class Model:
     def _trajectories(
         self, state0: Any, t: Any, energy: Energy | None, lift: Callable[[Array], Array] | None
     ) -> Array:
-        t, flow, n = times(t), self.flow(energy), len(self.basis.modes)
+        t, flow, n = times(t), self._flow(energy), len(self.basis.modes)
         listed = isinstance(state0, list | tuple) and any(np.ndim(state) for state in state0)
         y = real_array("state0", state0).T if listed else real_array("state0", state0)
         if y.ndim not in (1, 2) or len(y) != n or not y.size:

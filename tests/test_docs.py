@@ -11,6 +11,7 @@ import matplotlib.pyplot as plt
 import pytest
 from markdown_it import MarkdownIt
 
+import gpo_helpers as gpo
 from gpo_helpers.cli import _parser, maintain, plan
 from gpo_helpers.notebook import sources
 
@@ -94,6 +95,19 @@ def test_the_commands_in_the_manual_are_accepted():
             "." in name for name in options.notebooks
         ):  # a path stands for the reader's file
             plan.runs(options.notebooks, options.scale, options.parameter, options.sweep, Path("x"))
+
+
+@pytest.mark.parametrize("name", gpo.__all__)
+def test_whatever_is_public_is_in_the_manual(name):
+    pages = "".join(
+        (ROOT / f"docs/{p}.md").read_text("utf-8") for p in ("reference", "contributing")
+    )
+    code = " ".join(re.findall(r"`[^`\n]+`", pages))
+    thing, members = getattr(gpo, name), []
+    if isinstance(thing, type) and not issubclass(thing, Exception):
+        members = [*dir(thing), *getattr(thing, "__dataclass_fields__", ())]
+    public = {name, *getattr(thing, "__all__", ()), *(m for m in members if m[0] != "_")}
+    assert public - set(re.findall(r"\w+", code)) == set()
 
 
 def test_the_claims_table_and_the_figures_are_those_of_claims_json():

@@ -49,7 +49,7 @@ def training_of(states, t, energy):
     """In the identity basis, so that the operator is the full one."""
     basis = replace(gpo.pod(states, N), modes=np.eye(N))
     data = gpo.project(states, t, energy, basis)
-    flows = tuple(reduced_flow(data.reduced[run.energy], basis, None) for run in data.runs)
+    flows = tuple(reduced_flow(data._reduced[run.energy], basis, None) for run in data.runs)
     return Training(data, flows, training_step(data))
 
 

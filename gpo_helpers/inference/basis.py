@@ -64,11 +64,11 @@ class Basis:
     def truncate(self, rank: Rank) -> "Basis":
         """The basis of the first `rank` modes of each block."""
         ranks = _ranks(rank, len(self.ranks), self.ranks, "the basis has only")
-        kept = self.leading(ranks)
+        kept = self._leading(ranks)
         modes = np.ascontiguousarray(self.modes[:, kept])
         return replace(self, modes=modes, singular_values=self.singular_values[kept], ranks=ranks)
 
-    def leading(self, ranks: tuple[int, ...]) -> Any:
+    def _leading(self, ranks: tuple[int, ...]) -> Any:
         """The indices of the first modes of each block."""
         return np.concatenate(
             [own.start + np.arange(r) for (_, own), r in zip(self.parts, ranks, strict=True)]

@@ -36,7 +36,7 @@ class Cubature:
 
 def choose_points(data: Projection, tolerance: float) -> Cubature:
     """Few points whose ∇V is within the relative `tolerance`, where the snapshots allow it."""
-    potentials = [data.reduced[run.energy].potential for run in data.runs]
+    potentials = [data._reduced[run.energy].potential for run in data.runs]
     kinds = [V for V in potentials if isinstance(V, Potential)]
     if len(kinds) < len(potentials) or len({V.weights.size for V in kinds}) > 1:
         raise ValueError(

@@ -33,7 +33,7 @@ def check_data(data: Projection, method: str) -> None:
             "states are constant in time, so they say nothing of D. Give snapshots that move."
         )
     for run in data.runs:
-        check_gradient(data.reduced[run.energy], run.x[:, [0, run.t.size // 2, -1]])
+        check_gradient(data._reduced[run.energy], run.x[:, [0, run.t.size // 2, -1]])
 
 
 def report(training: Training, D: Array, structure: str, refined: bool, replay: bool) -> Report:

@@ -96,7 +96,7 @@ def fit(
     diagnosis.check_data(data, method)
 
     cubature = None if hyper_reduction is None else choose_points(data, hyper_reduction)
-    flows = {H: reduced_flow(H_r, data.basis, cubature) for H, H_r in data.reduced.items()}
+    flows = {H: reduced_flow(H_r, data.basis, cubature) for H, H_r in data._reduced.items()}
     training = Training(data, tuple(flows[run.energy] for run in data.runs), training_step(data))
     if method == "matched":
         start, chosen = training.regress(structure, ridge, solver)
@@ -117,7 +117,7 @@ def fit(
         D, data.basis, data.runs[0].energy, structure, training.dt, method, ridge, cubature
     )
     model = replace(model, report=diagnosis.report(training, D, structure, refine, replay=check))
-    model.remember(flows)
+    model._flows.update(flows)  # or the first prediction would lay them out again
     if check:
         diagnosis.warn(data, model)
     return model

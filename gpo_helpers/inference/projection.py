@@ -45,7 +45,7 @@ class Components:
     def truncate(self, basis: Basis, ranks: tuple[int, ...]) -> "Components":
         dropped = [self.inside[own][r:] for (_, own), r in zip(basis.parts, ranks, strict=True)]
         outside = self.outside + [np.sum(part**2, axis=0) for part in dropped]
-        return Components(self.inside[basis.leading(ranks)], outside)
+        return Components(self.inside[basis._leading(ranks)], outside)
 
 
 Parts = tuple[Components, Array, Components | None, Array]  # states, norms, gradients, energies
@@ -85,7 +85,7 @@ class Projection:
     def truncate(self, rank: Rank) -> "Projection":
         """The projection on the first `rank` modes of each block, without a look at the grid."""
         basis = self.basis.truncate(rank)
-        kept = self.basis.leading(basis.ranks)
+        kept = self.basis._leading(basis.ranks)
         runs = (
             replace(
                 run,
@@ -100,11 +100,11 @@ class Projection:
     def pairs(self, method: str = "matched", gradients: str | None = None) -> tuple[Array, Array]:
         """Gradients F and derivatives Z, each (r, samples), with the options of `fit`: Z ≈ D F."""
         full = at_full_snapshots(method, gradients)
-        energies = (None if full else self.reduced[run.energy] for run in self.runs)
+        energies = (None if full else self._reduced[run.energy] for run in self.runs)
         return training_pairs(self.runs, energies, matched=method == "matched")
 
     @cached_property
-    def reduced(self) -> dict[Energy, Energy]:
+    def _reduced(self) -> dict[Energy, Energy]:
         """The restriction to the basis of each energy of the runs."""
         energies = dict.fromkeys(run.energy for run in self.runs)
         return {H: H.restrict(self.basis.modes, self.basis.center) for H in energies}
