@@ -14,6 +14,7 @@ from gpo_helpers.blackbox import BlackBox
 from gpo_helpers.checks import Array, real_array
 from gpo_helpers.linalg import Matrix, matrix, stack, symmetric
 from gpo_helpers.potential import Density, Potential, like
+from gpo_helpers.snapshots import shape_of, trajectories
 
 CHUNK = 2**15  # entries of a temporary array that keep a few of them in the processor's cache
 
@@ -71,7 +72,11 @@ class Energy:
         return not (isinstance(self.potential, BlackBox) and self.potential.value_of is None)
 
     def __call__(self, states: Any) -> Any:
-        """H at one state (n,), or at each column of (n, k)."""
+        """H at one state (n,), or at each column of (n, k), which may be on disk."""
+        if type(states) is not np.ndarray and len(shape := shape_of(states)) == 2 and shape[1]:
+            if self.size not in (None, shape[0]):
+                raise self._mismatch(shape)
+            return np.concatenate(trajectories(states)[0].sweep(lambda Y, _: self(Y), "Energy"))
         value = self._evaluate(lambda y: np.sum(y * self._affine(y / 2), axis=0), "value", states)
         return self.constant + value
 
@@ -119,12 +124,15 @@ class Energy:
     def _states(self, states: Any) -> Array:
         y = real_array("states", states)
         if y.ndim not in (1, 2) or self.size not in (None, len(y)):
-            hint = "Transpose them." if y.shape[1:] == (self.size,) else "Each state is a column."
-            raise ValueError(
-                f"states have shape {y.shape}, but the energy is for states of size "
-                f"{self.size or 'n'}. {hint}"
-            )
+            raise self._mismatch(y.shape)
         return y
+
+    def _mismatch(self, shape: tuple[int, ...]) -> ValueError:
+        hint = "Transpose them." if shape[1:] == (self.size,) else "Each state is a column."
+        return ValueError(
+            f"states have shape {shape}, but the energy is for states of size "
+            f"{self.size or 'n'}. {hint}"
+        )
 
     @np.errstate(all="ignore")
     def _evaluate(self, quadratic: Callable[..., Array], method: str, *states: Any) -> Any:

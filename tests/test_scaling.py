@@ -198,6 +198,17 @@ class TestOnOneMachine:
         assert gpo.relative_error(Y, other) == expected
         assert np.all(stored.reads == 2) and np.all(other.reads == 1)
 
+    @pytest.mark.parametrize("store", STORES)
+    def test_the_energy_is_the_same_from_any_storage(self, Y, tmp_path, store):
+        np.testing.assert_allclose(H(STORES[store](Y, tmp_path)), H(Y), rtol=1e-13)
+
+    def test_the_energy_is_taken_in_one_pass(self, Y):
+        stored = Counted(Y, (13, 7))
+        np.testing.assert_allclose(H(stored), H(Y), rtol=1e-13)
+        with pytest.raises(ValueError, match="Transpose"):
+            H(Counted(Y.T, (7, 13)))
+        assert np.all(stored.reads == 1)
+
     def test_a_basis_compresses_in_one_pass(self, Y):
         basis, stored = gpo.pod(Y, 3, 2, "mean"), Counted(Y, (13, 7))
         np.testing.assert_allclose(basis.compress(stored), basis.compress(Y), atol=1e-13)
