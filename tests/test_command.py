@@ -11,7 +11,7 @@ import psutil
 import pytest
 import tiny
 
-from gpo_helpers.cli import lab, main, maintain, schedule
+from gpo_helpers.cli import lab, main, maintain, plan, schedule
 from gpo_helpers.notebook import sources
 
 PATIENCE = 120  # seconds before a test gives up on another process
@@ -147,6 +147,16 @@ def test_a_grid_shares_the_cores_and_repeats_only_what_has_not_finished(shelf, m
     tiny.write(shelf, "demo", "study.record(square=-1)")
     assert gpo("run demo --sweep mu 2 --sweep ranks 5") == 0
     assert [row["square"] for row in sweep_rows()] == ["-1.0"]
+
+
+def test_a_sweep_repeats_a_run_whose_data_or_code_has_changed(shelf, monkeypatch):
+    monkeypatch.setattr(plan, "PACKAGE", shelf)
+    body = "print(open(path).read(), file=open('log', 'a'), flush=True)"
+    tiny.write(shelf, "demo", body, parameters=tiny.PARAMETERS + "\npath = None")
+    for file, text in ("data", "old"), ("other", ""), ("data", "newer"), (shelf / "fit.py", "pass"):
+        Path(file).write_text(text)
+        assert gpo("run demo -p path data --sweep mu 2") == 0
+    assert Path("log").read_text().split() == ["old", "newer", "newer"]
 
 
 def interrupt_a_sweep(shelf, options):

@@ -3,10 +3,10 @@
 import hashlib
 import itertools
 import json
+import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from gpo_helpers.checks import choice
 from gpo_helpers.notebook import sources
 from gpo_helpers.notebook.study import SCALES, read_json
 
+PACKAGE = Path(__file__).parents[1]
 LONGEST_LABEL = 80  # characters; leaves room for the files below it in a Windows path
 
 
@@ -29,6 +30,7 @@ class Run:
     swept: list[str]
     paper_settings: dict[str, Any]
     out: Path
+    fingerprint: str  # see `_fingerprint`
 
     @property
     def folder(self) -> Path:
@@ -37,12 +39,6 @@ class Run:
     @property
     def record(self) -> Path:
         return self.folder / "run.json"
-
-    @property
-    def fingerprint(self) -> str:
-        """Equal for runs of the same cells, parameters and release."""
-        cells = [cell["source"] for cell in self.notebook["cells"]]
-        return digest([cells, self.parameters, version("gpo-helpers")])
 
 
 def digest(value: Any) -> str:
@@ -80,7 +76,8 @@ def runs(
             point = dict(zip(axes, values, strict=True))
             label = _label(name, {key: point[key] for key in keys})
             folder = out.expanduser().resolve() / (label if swept else "")
-            run = Run(name, label, f"{path.stem}.ipynb", notebook, point, keys, settings, folder)
+            file, mark = f"{path.stem}.ipynb", _fingerprint(notebook, point)
+            run = Run(name, label, file, notebook, point, keys, settings, folder, mark)
             _check_target(run, path)
             planned[label] = run
     return list(planned.values())
@@ -103,6 +100,18 @@ def read(path: Path) -> dict[str, Any]:
     except (ValueError, KeyError, TypeError) as error:
         raise ValueError(f"{path} is not a notebook ({error!r}). Check the file.") from None
     return notebook
+
+
+def _fingerprint(notebook: Mapping[str, Any], parameters: Mapping[str, Any]) -> str:
+    """Equal for runs of the same cells, parameters and package, on the same data files."""
+    cells = [cell["source"] for cell in notebook["cells"]]
+    code = [path.read_text("utf-8") for path in sorted(PACKAGE.rglob("*.py"))]
+    values = [
+        x for value in parameters.values() for x in (value if isinstance(value, list) else [value])
+    ]
+    paths = (os.path.expanduser(value) for value in values if isinstance(value, str))
+    files = [(os.path.getsize(p), os.path.getmtime(p)) for p in paths if os.path.isfile(p)]
+    return digest([cells, parameters, code, files])
 
 
 def _texts(options: Sequence[Sequence[str]], known: Sequence[str]) -> dict[str, list[str]]:
