@@ -23,4 +23,9 @@ class OwnKernel(AsyncKernelManager):
             self.transport, self.ip = "ipc", os.path.join(self._sockets.name, "k")
 
     async def shutdown_kernel(self, now: bool = False, restart: bool = False) -> None:  # type: ignore[override]
-        await super().shutdown_kernel(now or self.abandoned, restart)
+        if now or self.abandoned:
+            return await super().shutdown_kernel(True, restart)
+        # Jupyter would interrupt the kernel first, which logs an error if it is still tidying up.
+        await self.request_shutdown(restart)
+        await self.finish_shutdown(restart=restart)
+        await self.cleanup_resources(restart)
