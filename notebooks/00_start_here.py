@@ -92,7 +92,7 @@ study.finding(
 study.record(error=error, energy_drift=drift)
 
 # %% [markdown]
-# ## Try it
+# ## Explore
 #
 # In JupyterLab, the cell below gives sliders for the rank $r$, the pulse's steepness $\mu$ and the
 # time. *Matched* is this package's default method and *GP-OpInf* the paper's. *SP-G* is the

@@ -69,11 +69,16 @@ drift = np.ptp(H) / H[0]
 print(f"{n} free unknowns in each of u and v, and H = {H[0]:.1f} J")
 print(f"largest |u|: {abs(states[:n]).max():.2e} m, largest |v|: {abs(states[n:]).max():.2f} N s")
 print("lowest frequencies:", ", ".join(f"{f:.1f}" for f in frequencies), "Hz")
+
+# %%
 study.finding(
-    "plate-energy", 12, "The full model of the plate keeps its energy.",
-    f"The relative drift is {'below 1e-9' if drift < 1e-9 else f'{drift:.0e}'}.",
-    drift < 1e-9, detail=f"{drift:.1e}",
-)  # fmt: skip
+    "plate-energy",
+    12,
+    says="The full model of the plate keeps its energy.",
+    measured=f"The relative drift is {'below 1e-9' if drift < 1e-9 else f'{drift:.0e}'}.",
+    holds=drift < 1e-9,
+    detail=f"{drift:.1e}",
+)
 
 # %% [markdown]
 # ## Three ways to learn the operator (figure 13)
@@ -149,17 +154,38 @@ study.figure(fig, 13)
 # %%
 small, high = 1e-4 * at_rest, ranks > min(35, ranks.max() - 1)
 says = "Beyond r = 35 the errors of V and P grow uncontrollably, while GP-OpInf's stays small."
-for id, E, change in ("stated", stated, ""), ("exact", changed, "exact derivatives"):
+
+
+def judge(E):
+    """GP-OpInf's worst error at high rank, the same in words, and whether V and P blow up."""
     worst = E["GP-OpInf"][high].max()
+    words = "stays below 1%" if worst < small else f"exceeds {1 if worst < at_rest else 100}%"
     wild = all(E[name][high].max() > 100 * at_rest for name in ("GP-OpInf-V", "GP-OpInf-P"))
-    error = "stays below 1%" if worst < small else f"exceeds {1 if worst < at_rest else 100}%"
-    measured = f"With differences, GP-OpInf's relative error {error}."
-    if change:
-        measured = f"GP-OpInf's relative error {error}; V and P {'' if wild else 'do not '}blow up."
-    study.claim(
-        f"plate-solves-{id}", 13, says, measured,
-        wild and worst < small, change=change, detail=f"GP-OpInf: E up to {worst:.1e}",
-    )  # fmt: skip
+    return worst, words, wild
+
+
+# %%
+worst, words, wild = judge(stated)
+study.claim(
+    "plate-solves-stated",
+    13,
+    says=says,
+    measured=f"With differences, GP-OpInf's relative error {words}.",
+    holds=wild and worst < small,
+    detail=f"GP-OpInf: E up to {worst:.1e}",
+)
+
+# %%
+worst, words, wild = judge(changed)
+study.claim(
+    "plate-solves-exact",
+    13,
+    says=says,
+    measured=f"GP-OpInf's relative error {words}; V and P {'' if wild else 'do not '}blow up.",
+    holds=wild and worst < small,
+    change="exact derivatives",
+    detail=f"GP-OpInf: E up to {worst:.1e}",
+)
 
 # %% [markdown]
 # ## Why differences fail
@@ -183,7 +209,8 @@ roms = {
 }
 tip = 3 * np.argmax(plate.x.sum(axis=0)) + 2  # the vertical component at a free corner
 tips = {name: rom.predict(states[:, 0], t)[tip] for name, rom in roms.items()}
-slowing = 1 / (1 + (np.pi * (f := np.geomspace(100, 1e5, 200)) * dt) ** 2)
+f = np.geomspace(100, 1e5, 200)
+slowing = 1 / (1 + (np.pi * f * dt) ** 2)
 
 # %%
 fig, (left, right) = plots.panels(2)
@@ -212,11 +239,13 @@ missed = gpo.relative_error(ddts, np.gradient(states, t, axis=1, edge_order=2))
 
 # %%
 study.finding(
-    "plate-slow", 13, "Central differences slow a mode by the factor 1 + (ωΔt/2)².",
-    f"The mode at {frequencies[0]:.1f} Hz is learned at {found:.1f} Hz; the formula gives "
+    "plate-slow",
+    13,
+    says="Central differences slow a mode by the factor 1 + (ωΔt/2)².",
+    measured=f"The mode at {frequencies[0]:.1f} Hz is learned at {found:.1f} Hz; the formula gives "
     f"{expected:.1f} Hz. The differences have a relative error of {missed:.2f}.",
-    abs(found - expected) < (frequencies[0] - expected) / 100,
-)  # fmt: skip
+    holds=abs(found - expected) < (frequencies[0] - expected) / 100,
+)
 
 # %% [markdown]
 # ## The terms of the error, and the intrusive model (figure 14)
@@ -248,33 +277,48 @@ study.figure(fig, 14)
 late = ranks >= min(30, ranks.max())
 level, level_stated = (column(run, "optimization")[late] for run in (gp, gp_stated))
 study.claim(
-    "plate-optimization", 14, "From r = 30 the optimization error stagnates below 1e-6.",
-    f"It stays {'below' if level.max() < 1e-6 else 'above'} 1e-6. With differences it stays "
-    f"{'above' if level_stated.min() > 1e-3 else 'below'} 1e-3.",
-    level.max() < 1e-6 and level[-1] > level[0] / 1e3,
-    change="exact derivatives", detail=f"{level.min():.1e} to {level.max():.1e}",
-)  # fmt: skip
+    "plate-optimization",
+    14,
+    says="From r = 30 the optimization error stagnates below 1e-6.",
+    measured=f"It stays {'below' if level.max() < 1e-6 else 'above'} 1e-6. With differences it "
+    f"stays {'above' if level_stated.min() > 1e-3 else 'below'} 1e-3.",
+    holds=level.max() < 1e-6 and level[-1] > level[0] / 1e3,
+    change="exact derivatives",
+    detail=f"{level.min():.1e} to {level.max():.1e}",
+)
 
 # %%
 best, sp_g = column(gp)[-1], column(intrusive)
 study.claim(
-    "plate-precision", 14, "The error of GP-OpInf decays to almost machine precision.",
-    f"E ends {'below' if best < 1e-13 else 'above'} 1e-13, which is a squared error. With "
+    "plate-precision",
+    14,
+    says="The error of GP-OpInf decays to almost machine precision.",
+    measured=f"E ends {'below' if best < 1e-13 else 'above'} 1e-13, which is a squared error. With "
     f"differences it ends near 1e{np.log10(column(gp_stated)[-1]):.0f}.",
-    best < 1e-13, change="exact derivatives", detail=f"E = {best:.1e}",
-)  # fmt: skip
+    holds=best < 1e-13,
+    change="exact derivatives",
+    detail=f"E = {best:.1e}",
+)
 
 # %%
 study.claim(
-    "plate-galerkin", 14, "The error of SP-G does not improve with r.",
-    f"E goes from {sp_g[0]:.1e} to {sp_g[-1]:.1e}; a plate at rest has {at_rest:.1e}.",
-    sp_g.min() > sp_g[0] / 2,
-)  # fmt: skip
+    "plate-galerkin",
+    14,
+    says="The error of SP-G does not improve with r.",
+    measured=f"E goes from {sp_g[0]:.1e} to {sp_g[-1]:.1e}; a plate at rest has {at_rest:.1e}.",
+    holds=sp_g.min() > sp_g[0] / 2,
+)
+
+# %%
+order = round(np.log10(lost_gradient[-1]))
 study.claim(
-    "plate-gradient", 14, "The projection error of ∇H is of order 1e3 even at r = 60.",
-    f"It is near 1e{(order := round(np.log10(lost_gradient[-1])))} at r = {ranks[-1]}.",
-    order == 3, detail=f"{lost_gradient[-1]:.2e}",
-)  # fmt: skip
+    "plate-gradient",
+    14,
+    says="The projection error of ∇H is of order 1e3 even at r = 60.",
+    measured=f"It is near 1e{order} at r = {ranks[-1]}.",
+    holds=order == 3,
+    detail=f"{lost_gradient[-1]:.2e}",
+)
 
 # %% [markdown]
 # ## Displacement and momentum apart
@@ -296,11 +340,14 @@ print(f"the displacement's share of ‖y‖²: {np.sum(states[:n] ** 2) / np.sum
 # %%
 worst = by_block["matched"][ranks >= min(35, ranks.max())].max()
 study.finding(
-    "plate-matched", 13,
-    "From snapshots alone, matched pairs recover displacement and momentum to 1e-8 from r = 35.",
-    f"The relative errors are {'below 1e-8' if worst < 1e-8 else f'up to {worst:.0e}'}.",
-    worst < 1e-8, detail=f"up to {worst:.1e}",
-)  # fmt: skip
+    "plate-matched",
+    13,
+    says="From snapshots alone, matched pairs recover displacement and momentum to 1e-8 from "
+    "r = 35.",
+    measured=f"The relative errors are {'below 1e-8' if worst < 1e-8 else f'up to {worst:.0e}'}.",
+    holds=worst < 1e-8,
+    detail=f"up to {worst:.1e}",
+)
 study.record(differences=column(gp_stated)[-1], exact=best, matched=column(matched)[-1])
 
 # %% [markdown]
@@ -341,12 +388,15 @@ study.figure(plots.history(longer, curves, label, log=True, training_end=t_train
 # %%
 accurate, poor = (curves[name][: t.size].max() for name in ("GP-OpInf", "GP-OpInf, differences"))
 study.claim(
-    "plate-parametric", "text",
-    "Trained on speeds in [80, 120], GP-OpInf predicts others accurately.",
-    f"At r = {rank} the relative error stays {'below' if accurate < 0.01 else 'above'} 1%. With "
-    f"differences it exceeds {'100%' if poor > 1 else f'{poor:.0e}'}.",
-    accurate < 0.01, change="exact derivatives", detail=f"{accurate:.1e} against {poor:.1e}",
-)  # fmt: skip
+    "plate-parametric",
+    "text",
+    says="Trained on speeds in [80, 120], GP-OpInf predicts others accurately.",
+    measured=f"At r = {rank} the relative error stays {'below' if accurate < 0.01 else 'above'} "
+    f"1%. With differences it exceeds {'100%' if poor > 1 else f'{poor:.0e}'}.",
+    holds=accurate < 0.01,
+    change="exact derivatives",
+    detail=f"{accurate:.1e} against {poor:.1e}",
+)
 
 # %% [markdown]
 # ## Explore

@@ -368,10 +368,10 @@ study.claim(
 study.record(plateau=E[-1], prediction_error=beyond[-1], parametric_error=worst)
 
 # %% [markdown]
-# ## Try it
+# ## Explore
 #
 # Compare the paper's method with *matched* pairs, the helper's default, at the highest rank: the
-# plateau goes. Notebook 07 explains why.
+# plateau goes. [Beyond the paper](07_beyond_the_paper.ipynb) explains why.
 
 # %%
 gpo.explore(problem, t, solutions, family, ranks=parametric_ranks)

@@ -20,9 +20,9 @@
 # dx \, dy.$$
 #
 # At first $u \approx 1$ in two overlapping discs of radius $0.2$, with centres at
-# $\pm 0.2 \, (0.7 - \mu, -\mu)$, and $u \approx -1$ outside them. The method is that of notebook
-# 04: **GP-OpInf** learns an operator with $D_r + D_r^\top \preceq 0$, and **SP-G** projects the
-# true one, $D = -I$.
+# $\pm 0.2 \, (0.7 - \mu, -\mu)$, and $u \approx -1$ outside them. The method is that used
+# [on the line](04_allen_cahn_1d.ipynb): **GP-OpInf** learns an operator with
+# $D_r + D_r^\top \preceq 0$, and **SP-G** projects the true one, $D = -I$.
 #
 # The quick scale keeps the paper's grid. It tries fewer ranks, takes the error terms at the step
 # 0.01 in place of 0.0025, and trains figures 20 and 21 on eight parameters in place of fifteen.
@@ -93,8 +93,8 @@ study.claim(
 # ## One trajectory: error terms and prediction in time
 #
 # The paper reports that these two tests behave as on the line, but gives no settings. We keep the
-# proportions of notebook 04: the snapshots cover three fifths of the prediction, and the error
-# terms use a quarter of the step. We also keep its ridge, and its words: *the same* and *level*
+# proportions of the 1D tests: the snapshots cover three fifths of the prediction, and the error
+# terms use a quarter of the step. We also keep their ridge and words: *the same* and *level*
 # mean within a factor of 2, and *accurate* a relative error under 1%.
 
 # %%
@@ -294,7 +294,7 @@ study.finding(
 study.record(parametric_error=relative.max(), sampled_points=len(points), error_growth=growth)
 
 # %% [markdown]
-# ## Try it
+# ## Explore
 #
 # Lower the rank, and watch the interface blur.
 

@@ -175,8 +175,9 @@ def column(sweep, field):
 
 def mark(ax, sweep, xlabel):
     if xlabel != RANK:
+        ticks = list(sweep)[::2]
         ax.set_xscale("log")
-        ax.set_xticks(ticks := list(sweep)[::2], [f"{tick:.3g}" for tick in ticks])
+        ax.set_xticks(ticks, [f"{tick:.3g}" for tick in ticks])
         ax.set_xticks([], minor=True)
 
 
@@ -188,6 +189,9 @@ def draw(ax, sweep, fields, xlabel, title, ylabel="squared error"):
 
 # %%
 bounds = {"(B)": "bound", "projected gradients": "projected_bound", "residual": "residual_bound"}
+digits = [-10, 0, 10, 100, 1000, 10000]
+
+# %%
 fig, axes = plots.panels(6)
 for ax, (name, x) in zip(axes, [(n, x) for n in systems for x in (RANK, STEP, END)], strict=True):
     sweep = sweeps[name, x]
@@ -198,7 +202,7 @@ for ax, (name, x) in zip(axes, [(n, x) for n in systems for x in (RANK, STEP, EN
     mark(ax, sweep, x)
     if name == "wave":
         ax.set_yscale("symlog", linthresh=10)
-        ax.set(ylim=(-15, 2e4), yticks=(ticks := [-10, 0, 10, 100, 1000, 10000]), yticklabels=ticks)
+        ax.set(ylim=(-15, 2e4), yticks=digits, yticklabels=digits)
 fig.legend(ax.lines, ["true error", *bounds], loc="outside lower center", ncols=4, frameon=False)
 study.figure(fig, "bound")
 
@@ -219,18 +223,24 @@ held = np.all(gaps >= np.log10([[b.error] for b in proved]), axis=0)
 
 # %%
 study.claim(
-    "theory-bound", "Theorem 1", "The projection, data and optimization errors bound the error.",
-    f"It {'holds' if held[0] else 'fails'} in the {len(proved)} of {len(every)} cases where the "
-    "constants are rigorous.", held[0] and len(proved) > 0,
+    "theory-bound",
+    "Theorem 1",
+    says="The projection, data and optimization errors bound the error.",
+    measured=f"It {'holds' if held[0] else 'fails'} in the {len(proved)} of {len(every)} cases "
+    "where the constants are rigorous.",
+    holds=held[0] and len(proved) > 0,
     change="the proof's last inequality in place of C(T), for discrete time and local constants",
-)  # fmt: skip
+)
 
 # %%
 study.claim(
-    "theory-projected", "Theorem 1", "A similar bound holds with gradients at projected snapshots.",
-    f"It {'holds' if held[1] else 'fails'} in the same cases, and needs no C₂.", held[1],
+    "theory-projected",
+    "Theorem 1",
+    says="A similar bound holds with gradients at projected snapshots.",
+    measured=f"It {'holds' if held[1] else 'fails'} in the same cases, and needs no C₂.",
+    holds=held[1],
     change="as for Theorem 1",
-)  # fmt: skip
+)
 
 # %% [markdown]
 # ## The three terms and the two constants
@@ -271,10 +281,12 @@ study.table({"step": steps[1:].astype(str)} | orders, "orders")
 # %%
 last = [orders[f"{name}, budget"][-1] for name in systems]
 study.claim(
-    "theory-data", "Theorem 1", "A small enough step controls the data error.",
-    f"Its order in Δt is {last[0]:.1f} for the wave and {last[1]:.1f} for Allen–Cahn.",
-    np.allclose(last, 4, atol=0.3),
-)  # fmt: skip
+    "theory-data",
+    "Theorem 1",
+    says="A small enough step controls the data error.",
+    measured=f"Its order in Δt is {last[0]:.1f} for the wave and {last[1]:.1f} for Allen–Cahn.",
+    holds=np.allclose(last, 4, atol=0.3),
+)
 
 # %% [markdown]
 # ## Rigorous and sampled constants
@@ -284,23 +296,23 @@ study.claim(
 
 # %%
 coarse, kdv = solve(gpo.AllenCahn1D(dt=0.1), 5, 8), solve(gpo.KdV(n=1000), 5, 20)
-rom = learn(coarse, 8)
+rom, wave_rom = learn(coarse, 8), learn(wave, 10)
 black_box = gpo.Energy.from_functions(rom.energy, rom.energy.gradient)
 rows = {
     "Allen–Cahn, r = 8": budget(coarse, rom),
     "as a black box": gpo.error_budget(rom, coarse.states, coarse.t, black_box),
     "KdV, r = 20": budget(kdv, learn(kdv, 20)),
-    "wave, r = 10": budget(wave, rom := learn(wave, 10)),
+    "wave, r = 10": budget(wave, wave_rom),
 }
 fields = {"C₁": "c1", "C₂": "c2", "kind": "constants", "proved": "rigorous"}
 study.table({"model": rows} | {label: column(rows, f) for label, f in fields.items()}, "constants")
 
 # %%
-modes, A = rom.basis.modes, rom.energy.quadratic
+modes, D, A = wave_rom.basis.modes, wave_rom.operator, wave_rom.energy.quadratic
 Q = np.linalg.qr(np.hstack([modes, A @ modes]))[0]  # Φ D Φᵀ A and its transpose live in this span
-M = (Q.T @ modes) @ rom.operator @ (A @ modes).T @ Q
+M = (Q.T @ modes) @ D @ (A @ modes).T @ Q
 c1 = np.linalg.eigvalsh(M + M.T)[-1] / 2
-c2 = np.linalg.norm(rom.operator, 2) * abs(A).sum(axis=1).max()  # the row sum is ‖A‖ here
+c2 = np.linalg.norm(D, 2) * abs(A).sum(axis=1).max()  # the row sum is ‖A‖ here
 print(f"the paper's constants for the wave at r = 10: C₁ = {c1:.0f}, C₂ = {c2:.0e}")
 
 # %% [markdown]
@@ -314,16 +326,22 @@ print(f"the paper's constants for the wave at r = 10: C₁ = {c1:.0f}, C₂ = {c
 # $1 \times 1$ matrix is zero, so $C_1 = C_2 = 0$ by any definition, and $C(T) = 4 T^2$.
 
 # %%
-t = np.linspace(0, T := 0.1, 101)
+T = 0.1
+t = np.linspace(0, T, 101)
 circle = np.array([np.cos(t), -np.sin(t)])
 rom = gpo.fit(circle, t, gpo.Energy(np.eye(2)), rank=1, structure="conservative", check=False)
 b = gpo.error_budget(rom, circle, t)
 stated = 4 * T**2 * (b.projection + b.data + b.optimization)
+
+# %%
 study.claim(
-    "theory-constant", "Theorem 1", "The error is at most C(T) times the sum of the three errors.",
-    f"For an oscillator at T = {T} that gives {stated:.1e}, and the error is {b.error:.1e}. The "
-    f"proof's last inequality gives {10**b.log10_bound:.1e}.", b.error <= stated,
-)  # fmt: skip
+    "theory-constant",
+    "Theorem 1",
+    says="The error is at most C(T) times the sum of the three errors.",
+    measured=f"For an oscillator at T = {T} that gives {stated:.1e}, and the error is "
+    f"{b.error:.1e}. The proof's last inequality gives {10**b.log10_bound:.1e}.",
+    holds=b.error <= stated,
+)
 
 # %% [markdown]
 # ## The energy norm
@@ -352,13 +370,18 @@ study.figure(fig, "energy_norm")
 b = sweeps["wave", END][wave.t[-1]]
 size = wave.problem.cell_size * wave.t[-1] * 2 * wave.problem.energy()(wave.states[:, 0])
 sound = all(b.energy_error <= b.energy_bound for b in every if b.energy_bound is not None)
+digits = np.floor(b.log10_bound / 100) * 100
+
+# %%
 study.finding(
-    "theory-energy-norm", "Theorem 1", "For the wave, the bound is of use only in the energy norm.",
-    f"At r = {wave_rank} the Euclidean bound exceeds 10^{np.floor(b.log10_bound / 100) * 100:.0f}. "
+    "theory-energy-norm",
+    "Theorem 1",
+    says="For the wave, the bound is of use only in the energy norm.",
+    measured=f"At r = {wave_rank} the Euclidean bound exceeds 10^{digits:.0f}. "
     f"The energy norm proves a relative error below {np.sqrt(b.energy_bound / size):.1%}.",
-    sound and b.energy_bound < size < 10 ** min(b.log10_bound, 300),
+    holds=sound and b.energy_bound < size < 10 ** min(b.log10_bound, 300),
     detail=f"true relative error {np.sqrt(b.energy_error / size):.1e}",
-)  # fmt: skip
+)
 study.record(wave_error=b.error, log10_bound=b.log10_bound, energy_bound=b.energy_bound)
 
 # %% [markdown]
@@ -406,9 +429,13 @@ study.figure(fig, "plate")
 # %%
 share, ratio = pushes["SP-G"] / lost, pushes["GP-OpInf"][-1] / lost[-1]
 study.claim(
-    "theory-galerkin", 14, "The projection error of ∇H enters the error of SP-G, not of GP-OpInf.",
-    f"On the plate at r = {plate_ranks[-1]}, the optimization error is {share[-1]:.1g} times that "
-    f"error for SP-G, and {'below' if ratio < 1e-6 else 'above'} 1e-6 times it for GP-OpInf.",
-    share.min() > 0.01 and share.max() <= 1 and ratio < 1e-6,
-    change="exact derivatives", detail=f"{share[-1]:.2g} and {ratio:.1e}",
-)  # fmt: skip
+    "theory-galerkin",
+    14,
+    says="The projection error of ∇H enters the error of SP-G, not of GP-OpInf.",
+    measured=f"On the plate at r = {plate_ranks[-1]}, the optimization error is {share[-1]:.1g} "
+    f"times that error for SP-G, and {'below' if ratio < 1e-6 else 'above'} 1e-6 times it for "
+    "GP-OpInf.",
+    holds=share.min() > 0.01 and share.max() <= 1 and ratio < 1e-6,
+    change="exact derivatives",
+    detail=f"{share[-1]:.2g} and {ratio:.1e}",
+)
