@@ -370,14 +370,14 @@ study.figure(fig, "energy_norm")
 b = sweeps["wave", END][wave.t[-1]]
 size = wave.problem.cell_size * wave.t[-1] * 2 * wave.problem.energy()(wave.states[:, 0])
 sound = all(b.energy_error <= b.energy_bound for b in every if b.energy_bound is not None)
-digits = np.floor(b.log10_bound / 100) * 100
+exponent = np.floor(b.log10_bound / 100) * 100
 
 # %%
 study.finding(
     "theory-energy-norm",
     "Theorem 1",
     says="For the wave, the bound is of use only in the energy norm.",
-    measured=f"At r = {wave_rank} the Euclidean bound exceeds 10^{digits:.0f}. "
+    measured=f"At r = {wave_rank} the Euclidean bound exceeds 10^{exponent:.0f}. "
     f"The energy norm proves a relative error below {np.sqrt(b.energy_bound / size):.1%}.",
     holds=sound and b.energy_bound < size < 10 ** min(b.log10_bound, 300),
     detail=f"true relative error {np.sqrt(b.energy_error / size):.1e}",
