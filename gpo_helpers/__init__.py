@@ -6,30 +6,30 @@ The names below are the public interface. The modules behind them may change.
 from importlib import import_module
 from typing import Any
 
+from gpo_helpers.base.progress import progress
 from gpo_helpers.discretization.allen_cahn import AllenCahn1D, AllenCahn2D
 from gpo_helpers.discretization.kdv import KdV
 from gpo_helpers.discretization.matrices import stiffness_matrix
 from gpo_helpers.discretization.plate import Plate
 from gpo_helpers.discretization.wave import Wave
-from gpo_helpers.energy import Energy
-from gpo_helpers.inference.basis import Basis, pod
+from gpo_helpers.energy.energy import Energy
+from gpo_helpers.errors.measures import error_measures, relative_error
 from gpo_helpers.inference.fit import fit
 from gpo_helpers.inference.operators import infer
-from gpo_helpers.inference.projection import Projection, project
 from gpo_helpers.integration.stepping import IntegrationError
-from gpo_helpers.measures import error_measures, relative_error
-from gpo_helpers.model import Model, galerkin
-from gpo_helpers.progress import progress
-from gpo_helpers.report import ModelWarning
+from gpo_helpers.model.model import Model, galerkin
+from gpo_helpers.model.report import ModelWarning
+from gpo_helpers.reduction.basis import Basis, pod
+from gpo_helpers.reduction.projection import Projection, project
 
 # These bring in h5py, Matplotlib or Jupyter, so they load when first used.
 _LAZY = {
     "Study": "notebook.study",
-    "error_budget": "bound",
+    "error_budget": "errors.bound",
     "explore": "notebook.explore",
-    "load": "files.models",
+    "load": "model.file",
     "plots": "notebook.plots",
-    "read_snapshots": "files.snapshots",
+    "read_snapshots": "files.read",
 }
 
 __all__ = [

@@ -13,7 +13,7 @@ import gpo_helpers as gpo
 from benchmarks.accuracy.cases import Case, cases
 from benchmarks.accuracy.peer import Simulate, candidates
 from benchmarks.pages import figure, measured_with, publish, table
-from gpo_helpers.checks import Array
+from gpo_helpers.base.checks import Array
 from gpo_helpers.inference.diagnosis import energy_drift
 
 OURS = {"paper": {"method": "paper"}, "default": {}, "refined": {"refine": True}}

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import opinf
 
-from gpo_helpers.checks import Array
+from gpo_helpers.base.checks import Array
 
 Simulate = Callable[[Array, Array], Array]  # coordinates (r, k), from a start (r,) and the times
 

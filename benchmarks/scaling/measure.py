@@ -59,7 +59,9 @@ def measure(path: Path, workers: int) -> dict[str, float]:
 
             options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
             client = stack.enter_context(Client(n_workers=workers, **options))
-            client.run(exec, "import gpo_helpers.cluster, gpo_helpers.inference.projection", {})
+            client.run(
+                exec, "import gpo_helpers.streaming.cluster, gpo_helpers.reduction.projection", {}
+            )
 
         def total() -> np.ndarray:
             return np.sum([usage(), *(client.run(usage).values() if client else ())], axis=0)

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import gpo_helpers as gpo
-from gpo_helpers.checks import Array
+from gpo_helpers.base.checks import Array
 
 P, Q = 1.6, 1.1  # wave numbers; the speeds are their squares
 HALF_TIME = 2.0  # the solitons stay far from the ends of the interval

@@ -14,7 +14,7 @@ from pymor.models.basic import InstationaryModel
 from pymor.operators.numpy import NumpyMatrixOperator
 
 import gpo_helpers as gpo
-from gpo_helpers.checks import Array
+from gpo_helpers.base.checks import Array
 
 set_log_levels({"pymor": "ERROR"})
 

@@ -15,7 +15,7 @@ import opinf
 import gpo_helpers as gpo
 from benchmarks.speed import peers
 from benchmarks.speed.timing import Entry, Race, Target, run
-from gpo_helpers.checks import Array
+from gpo_helpers.base.checks import Array
 from gpo_helpers.inference.diagnosis import energy_drift
 
 RANK, SAMPLING = 40, 3e-3

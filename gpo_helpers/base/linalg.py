@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from gpo_helpers.checks import Array, real_array
+from gpo_helpers.base.checks import Array, real_array
 
 Matrix = Any
 

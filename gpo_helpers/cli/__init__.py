@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
 
-from gpo_helpers.checks import count
+from gpo_helpers.base.checks import count
 from gpo_helpers.cli import lab, plan, results, schedule
 from gpo_helpers.notebook import sources
 from gpo_helpers.notebook.study import SCALES

@@ -18,7 +18,7 @@ import nbformat
 from nbclient import NotebookClient
 from nbclient.exceptions import CellExecutionError
 
-from gpo_helpers.checks import choice
+from gpo_helpers.base.checks import choice
 from gpo_helpers.cli import plan, results
 from gpo_helpers.cli.kernel import OwnKernel
 from gpo_helpers.notebook import sources

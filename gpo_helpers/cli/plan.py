@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from gpo_helpers.checks import choice
+from gpo_helpers.base.checks import choice
 from gpo_helpers.notebook import sources
 from gpo_helpers.notebook.study import SCALES, read_json
 

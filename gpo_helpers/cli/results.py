@@ -12,9 +12,9 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from gpo_helpers.base.threads import cores
 from gpo_helpers.cli.plan import Run
 from gpo_helpers.notebook.study import RECORD, forget, read_json, write_json
-from gpo_helpers.threads import cores
 
 FORMAT = 1  # of the merged claims.json
 PACKAGES = ("gpo-helpers", "numpy", "scipy", "numba", "sympy", "cvxpy", "scikit-fem", "matplotlib")

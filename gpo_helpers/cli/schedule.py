@@ -10,9 +10,9 @@ from dataclasses import replace
 from multiprocessing.pool import ThreadPool
 from pathlib import Path
 
+from gpo_helpers.base.threads import cores
 from gpo_helpers.cli import results
 from gpo_helpers.cli.plan import Run
-from gpo_helpers.threads import cores
 
 THREAD_POOLS = (
     "OMP_NUM_THREADS",

@@ -1,1 +1,1 @@
-"""The paper's full-order models, one file each. Nothing here knows of reduction."""
+"""The full models of the paper's examples."""

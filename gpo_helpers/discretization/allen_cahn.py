@@ -7,11 +7,11 @@ import numpy as np
 import scipy.sparse as sparse
 import sympy
 
-from gpo_helpers.checks import Array
+from gpo_helpers.base.checks import Array
+from gpo_helpers.base.linalg import Matrix
 from gpo_helpers.discretization.matrices import stiffness_matrix
 from gpo_helpers.discretization.problem import PeriodicProblem
-from gpo_helpers.energy import Energy
-from gpo_helpers.linalg import Matrix
+from gpo_helpers.energy.energy import Energy
 
 
 class AllenCahn(PeriodicProblem):

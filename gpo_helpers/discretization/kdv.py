@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import sympy
 
-from gpo_helpers.checks import Array, number
+from gpo_helpers.base.checks import Array, number
+from gpo_helpers.base.linalg import Matrix
 from gpo_helpers.discretization.matrices import shift, stiffness_matrix
 from gpo_helpers.discretization.problem import PeriodicProblem
-from gpo_helpers.energy import Energy
-from gpo_helpers.linalg import Matrix
+from gpo_helpers.energy.energy import Energy
 
 LENGTH = 40.0
 

@@ -9,8 +9,8 @@ import scipy.fft
 import scipy.sparse as sparse
 from scipy.sparse.linalg import LinearOperator
 
-from gpo_helpers.checks import Array, choice, count, number
-from gpo_helpers.linalg import Matrix
+from gpo_helpers.base.checks import Array, choice, count, number
+from gpo_helpers.base.linalg import Matrix
 
 BOUNDARIES = ("periodic", "dirichlet", "neumann")
 

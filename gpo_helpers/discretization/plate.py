@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
-from gpo_helpers.checks import Array, count, number
+from gpo_helpers.base.checks import Array, count, number
+from gpo_helpers.base.linalg import Matrix
 from gpo_helpers.discretization.matrices import canonical
 from gpo_helpers.discretization.problem import Problem
-from gpo_helpers.energy import Energy
+from gpo_helpers.energy.energy import Energy
 from gpo_helpers.integration.stepping import schedule
-from gpo_helpers.linalg import Matrix
 
 SIZE = (0.2, 0.2, 0.03)  # metres
 

@@ -7,11 +7,11 @@ from typing import Any, ClassVar
 import numpy as np
 import scipy.fft
 
-from gpo_helpers.checks import Array, count, number, real_array, times
-from gpo_helpers.energy import Energy
+from gpo_helpers.base.checks import Array, count, number, real_array, times
+from gpo_helpers.base.linalg import Matrix
+from gpo_helpers.base.progress import progress
+from gpo_helpers.energy.energy import Energy
 from gpo_helpers.integration.stepping import Product, Stepper
-from gpo_helpers.linalg import Matrix
-from gpo_helpers.progress import progress
 
 
 class Problem(ABC):

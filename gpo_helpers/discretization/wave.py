@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sparse
 
-from gpo_helpers.checks import Array, number
+from gpo_helpers.base.checks import Array, number
+from gpo_helpers.base.linalg import Matrix
 from gpo_helpers.discretization.matrices import canonical, stiffness_matrix
 from gpo_helpers.discretization.problem import Problem
-from gpo_helpers.energy import Energy
+from gpo_helpers.energy.energy import Energy
 from gpo_helpers.integration.stepping import schedule
-from gpo_helpers.linalg import Matrix
 
 BATCH = 64  # snapshots transformed at a time
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from gpo_helpers.checks import EPS, Array
-from gpo_helpers.potential import LOBATTO, chain_rule_defect, corrected, gauss, like
+from gpo_helpers.base.checks import EPS, Array
+from gpo_helpers.energy.potential import LOBATTO, chain_rule_defect, corrected, gauss, like
 
 MISMATCH = 1e-3  # relative, between a gradient and differences, beyond which they disagree
 STEPS = (1e-2, 1e-4, 1e-6)  # of those differences: one of them suits the function's precision

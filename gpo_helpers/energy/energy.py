@@ -10,11 +10,11 @@ import sympy
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from sympy.core.function import AppliedUndef
 
-from gpo_helpers.blackbox import BlackBox
-from gpo_helpers.checks import Array, real_array
-from gpo_helpers.linalg import Matrix, matrix, stack, symmetric
-from gpo_helpers.potential import Density, Potential, like
-from gpo_helpers.snapshots import shape_of, trajectories
+from gpo_helpers.base.checks import Array, real_array
+from gpo_helpers.base.linalg import Matrix, matrix, stack, symmetric
+from gpo_helpers.energy.blackbox import BlackBox
+from gpo_helpers.energy.potential import Density, Potential, like
+from gpo_helpers.streaming.passes import shape_of, trajectories
 
 CHUNK = 2**15  # entries of a temporary array that keep a few of them in the processor's cache
 

@@ -15,8 +15,8 @@ import sympy
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from sympy.codegen.rewriting import create_expand_pow_optimization
 
-from gpo_helpers.checks import EPS, Array
-from gpo_helpers.linalg import Matrix
+from gpo_helpers.base.checks import EPS, Array
+from gpo_helpers.base.linalg import Matrix
 
 SLAB = 512  # points
 

@@ -19,14 +19,14 @@ from typing import Any
 
 import numpy as np
 
-from gpo_helpers.checks import Array, number
-from gpo_helpers.energy import Energy
-from gpo_helpers.inference.projection import inputs, project_inputs
+from gpo_helpers.base.checks import Array, number
+from gpo_helpers.energy.energy import Energy
+from gpo_helpers.errors.lipschitz import constants
 from gpo_helpers.integration.stepping import schedule
-from gpo_helpers.lipschitz import constants
-from gpo_helpers.model import Model
-from gpo_helpers.report import as_html, as_text
-from gpo_helpers.snapshots import Snapshots
+from gpo_helpers.model.model import Model
+from gpo_helpers.model.report import as_html, as_text
+from gpo_helpers.reduction.projection import inputs, project_inputs
+from gpo_helpers.streaming.passes import Snapshots
 
 ROUND_OFF = 1e-12  # relative size of a negative eigenvalue that still counts as zero
 

@@ -14,13 +14,13 @@ import scipy.sparse as sparse
 import sympy
 from scipy.sparse.linalg import LinearOperator
 
-from gpo_helpers.blackbox import BlackBox
-from gpo_helpers.checks import EPS, Array
-from gpo_helpers.energy import Energy
-from gpo_helpers.linalg import Matrix
-from gpo_helpers.model import Model
-from gpo_helpers.potential import Potential
-from gpo_helpers.snapshots import Snapshots
+from gpo_helpers.base.checks import EPS, Array
+from gpo_helpers.base.linalg import Matrix
+from gpo_helpers.energy.blackbox import BlackBox
+from gpo_helpers.energy.energy import Energy
+from gpo_helpers.energy.potential import Potential
+from gpo_helpers.model.model import Model
+from gpo_helpers.streaming.passes import Snapshots
 
 SAMPLES = 16  # times at which a Hessian that cannot be enclosed is looked at
 BALANCES = np.geomspace(1e-3, 1, 13)  # tried for γ / ‖D‖ below; each gives a valid constant

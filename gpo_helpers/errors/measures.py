@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from gpo_helpers.checks import Array, number, real_array
-from gpo_helpers.inference.projection import Projection
+from gpo_helpers.base.checks import Array, number, real_array
 from gpo_helpers.integration.stepping import IntegrationError
-from gpo_helpers.model import Model
-from gpo_helpers.snapshots import Tile, by_column, shape_of, trajectories
+from gpo_helpers.model.model import Model
+from gpo_helpers.reduction.projection import Projection
+from gpo_helpers.streaming.passes import Tile, by_column, shape_of, trajectories
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,1 +1,1 @@
-"""Reading other people's snapshots, and keeping fitted models."""
+"""Snapshots in other programs' files."""

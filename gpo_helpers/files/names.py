@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection
 
-from gpo_helpers.checks import nearest
+from gpo_helpers.base.checks import nearest
 
 LISTED = 12  # names in a message; a table can have thousands
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpo_helpers import checks
-from gpo_helpers.checks import Array
+from gpo_helpers.base import checks
+from gpo_helpers.base.checks import Array
 from gpo_helpers.files import containers, tables
 from gpo_helpers.files.arrays import Field, StoredSnapshots, Variable
 from gpo_helpers.files.guards import existing_file, naming, require_memory

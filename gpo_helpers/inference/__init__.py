@@ -1,1 +1,1 @@
-"""From snapshots to a model: basis, projection, training pairs, operator."""
+"""From training pairs to the operator, and the choice among candidate models."""

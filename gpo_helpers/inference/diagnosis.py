@@ -4,14 +4,14 @@ import warnings
 
 import numpy as np
 
-from gpo_helpers.checks import EPS, Array
-from gpo_helpers.energy import check_gradient
-from gpo_helpers.inference.projection import Projection, Run
+from gpo_helpers.base.checks import EPS, Array
+from gpo_helpers.energy.energy import check_gradient
 from gpo_helpers.inference.training import Training
 from gpo_helpers.integration.flow import side_by_side
 from gpo_helpers.integration.stepping import IntegrationError
-from gpo_helpers.model import Model
-from gpo_helpers.report import ModelWarning, Report
+from gpo_helpers.model.model import Model
+from gpo_helpers.model.report import ModelWarning, Report
+from gpo_helpers.reduction.projection import Projection, Run
 
 DRIFT = 1e-2  # of H, relative to its terms: more than a sound solver on another grid explains
 CREEP = 1e-4  # likewise, for a rise of H that never pauses

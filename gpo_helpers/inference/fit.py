@@ -5,21 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from gpo_helpers.checks import choice, number
+from gpo_helpers.base.checks import choice, number
 from gpo_helpers.inference import diagnosis
-from gpo_helpers.inference.basis import Basis, Rank, pod
-from gpo_helpers.inference.cubature import choose_points
-from gpo_helpers.inference.inputs import inputs
 from gpo_helpers.inference.operators import SOLVERS, STRUCTURES, infer, lyapunov
-from gpo_helpers.inference.projection import (
+from gpo_helpers.inference.training import Training, training_step
+from gpo_helpers.model.model import Model, reduced_flow
+from gpo_helpers.reduction.basis import Basis, Rank, pod
+from gpo_helpers.reduction.cubature import choose_points
+from gpo_helpers.reduction.projection import (
     METHODS,
     Need,
     Projection,
     at_full_snapshots,
     project_inputs,
 )
-from gpo_helpers.inference.training import Training, training_step
-from gpo_helpers.model import Model, reduced_flow
+from gpo_helpers.reduction.runs import inputs
 
 
 def fit(
@@ -109,7 +109,7 @@ def fit(
         else:
             D = infer(F, Z, structure, ridge=ridge, solver=solver)
     if refine:
-        from gpo_helpers.inference.refine import refine_model
+        from gpo_helpers.inference.refinement.descent import refine_model
 
         training, D = refine_model(training, D, structure, start)
 

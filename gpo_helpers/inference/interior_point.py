@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator, cg
 from threadpoolctl import threadpool_limits
 
-from gpo_helpers.checks import Array
+from gpo_helpers.base.checks import Array
 from gpo_helpers.inference.semidefinite import Nearest, negative_factor, warn_unconverged
 
 ATTEMPTS = 4  # solves by Clarabel; one or two are usual

@@ -8,10 +8,10 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from gpo_helpers.checks import EPS, Array, choice, real_array
+from gpo_helpers.base.checks import EPS, Array, choice, real_array
+from gpo_helpers.base.threads import one_blas_thread
 from gpo_helpers.inference.interior_point import barrier, clarabel
 from gpo_helpers.inference.semidefinite import Nearest, admm
-from gpo_helpers.threads import one_blas_thread
 
 STRUCTURES = ("conservative", "dissipative", "gradient_flow")
 SOLVERS = {"cvxpy": clarabel, "barrier": barrier}

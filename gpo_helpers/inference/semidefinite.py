@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from gpo_helpers.checks import EPS, Array
+from gpo_helpers.base.checks import EPS, Array
 
 TOLERANCE = 1e-7  # on the cost, relative to its minimum
 ITERATIONS = 5000  # several times what the hardest test problem takes

@@ -6,12 +6,12 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from gpo_helpers.checks import Array
-from gpo_helpers.energy import Energy
+from gpo_helpers.base.checks import Array
+from gpo_helpers.energy.energy import Energy
 from gpo_helpers.inference.operators import Regression
-from gpo_helpers.inference.projection import Projection, Run, dropped_gradients, training_pairs
 from gpo_helpers.integration.flow import Flow, side_by_side
 from gpo_helpers.integration.stepping import IntegrationError
+from gpo_helpers.reduction.projection import Projection, Run, dropped_gradients, training_pairs
 
 # The error of a trajectory is not smooth in the ridge, so the search tries each decade.
 RIDGES = tuple(10.0**-p for p in range(14, 0, -1))

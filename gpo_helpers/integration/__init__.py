@@ -1,1 +1,1 @@
-"""Time steps that keep the energy law, for full and reduced models of any equation."""
+"""Time steps of x' = D ∇H(x) + B u that keep the energy law."""

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpo_helpers.checks import Array
+from gpo_helpers.base.checks import Array
+from gpo_helpers.energy.potential import Potential
 from gpo_helpers.integration.program import Program, translate
 from gpo_helpers.integration.stepping import Iteration, Stepper
 from gpo_helpers.integration.tensor import position, tensor
-from gpo_helpers.potential import Potential
 
 POINTS = 256  # evaluated at a time, so that a program's registers stay in the first-level cache
 STRIDE = 2**25  # multiplications per iteration, summed over the steps of one call: about 50 ms

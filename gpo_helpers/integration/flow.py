@@ -9,13 +9,13 @@ from typing import TypeVar
 
 import numpy as np
 
-from gpo_helpers.checks import Array
-from gpo_helpers.energy import Energy
+from gpo_helpers.base.checks import Array
+from gpo_helpers.base.threads import cores, one_blas_thread
+from gpo_helpers.energy.energy import Energy
+from gpo_helpers.energy.potential import Potential
 from gpo_helpers.integration.compiled import CompiledStepper, Terms, lay_out
 from gpo_helpers.integration.linear import run_linear
 from gpo_helpers.integration.stepping import HALVINGS, IntegrationError, Stepper
-from gpo_helpers.potential import Potential
-from gpo_helpers.threads import cores, one_blas_thread
 
 T = TypeVar("T")
 R = TypeVar("R")

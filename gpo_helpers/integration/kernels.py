@@ -11,10 +11,10 @@ from typing import Any
 import numba
 import numpy as np
 
-from gpo_helpers.checks import Array
+from gpo_helpers.base.checks import Array
+from gpo_helpers.energy.potential import chain_rule_defect
 from gpo_helpers.integration import program as op
 from gpo_helpers.integration.stepping import CONVERGED, ITERATIONS, ORDER, RUNNING, judge
-from gpo_helpers.potential import chain_rule_defect
 
 NEAR = 1e-8  # a relative distance whose square is round-off
 

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gpo_helpers.checks import Array
-from gpo_helpers.energy import Energy
+from gpo_helpers.base.checks import Array
+from gpo_helpers.energy.energy import Energy
 from gpo_helpers.integration.stepping import IntegrationError, response, schedule
 
 BLOCK = 512  # states advanced by one product: enough for BLAS to reach its peak

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy
 
-from gpo_helpers.checks import Array
-from gpo_helpers.potential import Density
+from gpo_helpers.base.checks import Array
+from gpo_helpers.energy.potential import Density
 
 ADD, MULTIPLY, DIVIDE, POWER, MAX, MIN, LESS, AT_MOST, EQUAL, MASK, ATAN2, SQRT, FUNCTION = range(
     13

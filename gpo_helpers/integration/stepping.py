@@ -18,10 +18,10 @@ import numpy as np
 import scipy.sparse as sparse
 from scipy.sparse.linalg import splu
 
-from gpo_helpers.blackbox import BlackBox
-from gpo_helpers.checks import EPS, Array
-from gpo_helpers.energy import Energy
-from gpo_helpers.linalg import Matrix
+from gpo_helpers.base.checks import EPS, Array
+from gpo_helpers.base.linalg import Matrix
+from gpo_helpers.energy.blackbox import BlackBox
+from gpo_helpers.energy.energy import Energy
 
 TOLERANCE = 8 * EPS  # of a step, relative to the state: the energy then drifts by round-off alone
 STAGNATION = 1e-12  # an iteration that stalls below this has met the round-off of its own terms

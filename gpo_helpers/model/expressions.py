@@ -11,7 +11,7 @@ from typing import Any
 import sympy
 from sympy.functions.elementary.piecewise import ExprCondPair
 
-from gpo_helpers.potential import Density
+from gpo_helpers.energy.potential import Density
 
 NODES = """
     Add Mul Pow exp log Abs sign re im Max Min Heaviside erf erfc sinc

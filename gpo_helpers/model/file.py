@@ -9,18 +9,18 @@ import h5py
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from gpo_helpers.blackbox import BlackBox
-from gpo_helpers.checks import Array, choice, number
-from gpo_helpers.energy import Energy, assemble, checked_energy
-from gpo_helpers.files import expressions
+from gpo_helpers.base.checks import Array, choice, number
+from gpo_helpers.energy.blackbox import BlackBox
+from gpo_helpers.energy.energy import Energy, assemble, checked_energy
+from gpo_helpers.energy.potential import Potential
 from gpo_helpers.files.guards import as_path, existing_file, naming, parsing
-from gpo_helpers.files.hdf5 import array, atomic, attribute, matrix, member, write
-from gpo_helpers.inference.basis import Basis
-from gpo_helpers.inference.cubature import Cubature
 from gpo_helpers.inference.operators import STRUCTURES
-from gpo_helpers.model import Model
-from gpo_helpers.potential import Potential
-from gpo_helpers.report import ModelWarning, Report
+from gpo_helpers.model import expressions
+from gpo_helpers.model.hdf5 import array, atomic, attribute, matrix, member, write
+from gpo_helpers.model.model import Model
+from gpo_helpers.model.report import ModelWarning, Report
+from gpo_helpers.reduction.basis import Basis
+from gpo_helpers.reduction.cubature import Cubature
 
 FORMAT = "gpo-model"
 VERSION = 1  # raise it for any change that an earlier release would misread

@@ -10,15 +10,15 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from gpo_helpers.checks import Array, number, real_array, times
-from gpo_helpers.energy import Energy, assemble, check_gradient, checked_energy
-from gpo_helpers.inference.basis import Basis
-from gpo_helpers.inference.cubature import Cubature
+from gpo_helpers.base.checks import Array, number, real_array, times
+from gpo_helpers.base.linalg import Matrix, matrix
+from gpo_helpers.energy.energy import Energy, assemble, check_gradient, checked_energy
+from gpo_helpers.energy.potential import Potential
 from gpo_helpers.integration.flow import Flow, side_by_side
 from gpo_helpers.integration.stepping import IntegrationError
-from gpo_helpers.linalg import Matrix, matrix
-from gpo_helpers.potential import Potential
-from gpo_helpers.report import ModelWarning, Report, as_html, as_text, figure
+from gpo_helpers.model.report import ModelWarning, Report, as_html, as_text, figure
+from gpo_helpers.reduction.basis import Basis
+from gpo_helpers.reduction.cubature import Cubature
 
 FAR = 0.1  # a start is far from the basis if this share of it is lost, and
 FURTHER = 3.0  # this many times what any training snapshot lost
@@ -88,7 +88,7 @@ class Model:
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write the model to one HDF5 file, which `load` reads."""
-        from gpo_helpers.files.models import save
+        from gpo_helpers.model.file import save
 
         save(self, path, overwrite)
 

@@ -1,0 +1,1 @@
+"""What a notebook shows: figures, claims and live views."""

@@ -15,17 +15,17 @@ import numpy as np
 from IPython.display import Image, display
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-from gpo_helpers.checks import Array, choice, count, times
+from gpo_helpers.base.checks import Array, choice, count, times
+from gpo_helpers.base.progress import live_notebook, progress
 from gpo_helpers.discretization.allen_cahn import AllenCahn2D
 from gpo_helpers.discretization.plate import Plate
-from gpo_helpers.inference.basis import Basis
 from gpo_helpers.inference.fit import fit
-from gpo_helpers.inference.projection import METHODS, Projection
 from gpo_helpers.integration.stepping import IntegrationError
-from gpo_helpers.model import galerkin
+from gpo_helpers.model.model import galerkin
+from gpo_helpers.model.report import ModelWarning
 from gpo_helpers.notebook import plots
-from gpo_helpers.progress import live_notebook, progress
-from gpo_helpers.report import ModelWarning
+from gpo_helpers.reduction.basis import Basis
+from gpo_helpers.reduction.projection import METHODS, Projection
 
 FRAMES = 100  # stops of the time slider, after the first
 DPI = 85  # the picture then fits a notebook's column

@@ -18,7 +18,7 @@ from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import ScaledTranslation
 from numpy.typing import ArrayLike
 
-from gpo_helpers.checks import Array
+from gpo_helpers.base.checks import Array
 from gpo_helpers.notebook.solids import deformed
 
 __all__ = [

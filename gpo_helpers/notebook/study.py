@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gpo_helpers.checks import choice
+from gpo_helpers.base.checks import choice
 from gpo_helpers.notebook.sources import paper_settings, typed
 
 if TYPE_CHECKING:

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from gpo_helpers.checks import EPS, Array, choice, count, number, real_array
-from gpo_helpers.inference.svd import Blocks, leading_svd
-from gpo_helpers.potential import like
-from gpo_helpers.snapshots import Snapshots, by_row, inner_products, shape_of, trajectories
+from gpo_helpers.base.checks import EPS, Array, choice, count, number, real_array
+from gpo_helpers.energy.potential import like
+from gpo_helpers.reduction.svd import Blocks, leading_svd
+from gpo_helpers.streaming.passes import Snapshots, by_row, inner_products, shape_of, trajectories
 
 Rank = int | Sequence[int]
 

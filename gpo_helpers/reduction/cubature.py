@@ -12,10 +12,10 @@ import numpy as np
 import scipy.linalg
 from scipy.optimize import nnls
 
-from gpo_helpers.checks import Array
-from gpo_helpers.inference.projection import Projection
-from gpo_helpers.potential import Potential
-from gpo_helpers.progress import progress
+from gpo_helpers.base.checks import Array
+from gpo_helpers.base.progress import progress
+from gpo_helpers.energy.potential import Potential
+from gpo_helpers.reduction.projection import Projection
 
 CANDIDATES = 600  # snapshots looked at, of which the most distinct are matched
 CONDITIONS = 5000  # rows of the least-squares problem, at most

@@ -7,12 +7,12 @@ from typing import Any, Literal
 
 import numpy as np
 
-from gpo_helpers.checks import Array, choice
-from gpo_helpers.energy import Energy
-from gpo_helpers.inference import rowwise
-from gpo_helpers.inference.basis import Basis, Rank
-from gpo_helpers.inference.inputs import Input, inputs
-from gpo_helpers.snapshots import Tile, inner_products, sweep
+from gpo_helpers.base.checks import Array, choice
+from gpo_helpers.energy.energy import Energy
+from gpo_helpers.reduction import rowwise
+from gpo_helpers.reduction.basis import Basis, Rank
+from gpo_helpers.reduction.runs import Input, inputs
+from gpo_helpers.streaming.passes import Tile, inner_products, sweep
 
 METHODS = ("matched", "paper", "paper-v", "paper-p")
 SAMPLES = 48  # snapshots of a run at which the full energy is checked

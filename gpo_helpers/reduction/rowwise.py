@@ -7,9 +7,9 @@ three passes that follow the storage give the same numbers: the coordinates, and
 import numpy as np
 from numpy.typing import NDArray
 
-from gpo_helpers.checks import Array
-from gpo_helpers.inference.basis import Basis
-from gpo_helpers.snapshots import Snapshots, Tile, by_column, by_row
+from gpo_helpers.base.checks import Array
+from gpo_helpers.reduction.basis import Basis
+from gpo_helpers.streaming.passes import Snapshots, Tile, by_column, by_row
 
 
 def squares(runs: list[Snapshots], basis: Basis, x: list[Array]) -> list[Array]:

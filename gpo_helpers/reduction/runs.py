@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from gpo_helpers.checks import Array, times
-from gpo_helpers.energy import Energy, checked_energy
-from gpo_helpers.snapshots import Snapshots, trajectories
+from gpo_helpers.base.checks import Array, times
+from gpo_helpers.energy.energy import Energy, checked_energy
+from gpo_helpers.streaming.passes import Snapshots, trajectories
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,9 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from gpo_helpers.checks import Array
-from gpo_helpers.snapshots import Snapshots, Tile, by_column, by_row
-from gpo_helpers.threads import one_blas_thread
+from gpo_helpers.base.checks import Array
+from gpo_helpers.base.threads import one_blas_thread
+from gpo_helpers.streaming.passes import Snapshots, Tile, by_column, by_row
 
 EXACT = 2e8  # operations below which a full decomposition costs no time worth saving
 ITERATIONS = 3  # at most, of two passes each; one is the rule

@@ -21,9 +21,9 @@ import scipy.sparse as sparse
 from distributed import Client, as_completed, default_client, get_worker
 from scipy.sparse.linalg import SuperLU, splu
 
-from gpo_helpers.progress import progress
-from gpo_helpers.snapshots import Pass, Tile
-from gpo_helpers.storage import is_dask, is_local, load
+from gpo_helpers.base.progress import progress
+from gpo_helpers.streaming.layout import is_dask, is_local, load
+from gpo_helpers.streaming.passes import Pass, Tile
 
 FAN_IN = 4  # results that a worker holds to add them up
 

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from gpo_helpers.checks import Array, real_array
-from gpo_helpers.progress import progress
-from gpo_helpers.storage import adapted, layout, load
+from gpo_helpers.base.checks import Array, real_array
+from gpo_helpers.base.progress import progress
+from gpo_helpers.streaming.layout import adapted, layout, load
 
 T = TypeVar("T")
 
@@ -187,7 +187,7 @@ class Pass:
             for box in run.tiles(self.keeps == "whole")
         ]
         if sys.modules.get("distributed"):  # or else there is no client
-            from gpo_helpers import cluster
+            from gpo_helpers.streaming import cluster
 
             if client := cluster.client_for(self):
                 return cluster.results(client, self, tiles, task)

@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from gpo_helpers.files.snapshots import read_snapshots
+from gpo_helpers.files.read import read_snapshots
 
 RNG = np.random.default_rng(0)
 T, X = np.linspace(0, 0.6, 7), np.linspace(-1, 1, 12)

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from gpo_helpers.files.snapshots import read_snapshots
+from gpo_helpers.files.read import read_snapshots
 
 T, X = np.arange(7) / 8, np.arange(5) / 4 - 0.5
 U = np.round(np.cos(4 * X[:, None] - T), 6)

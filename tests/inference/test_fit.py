@@ -192,7 +192,7 @@ def test_dissipated_power_accounts_for_the_loss_of_energy():
 )
 @pytest.mark.parametrize("end", [1.0, 7.0, 10.0])
 def test_rounded_times_count_as_even(stored, end):
-    from gpo_helpers.checks import times
+    from gpo_helpers.base.checks import times
 
     t = np.linspace(0, end, 301)
     np.testing.assert_allclose(times(stored(t)), t, rtol=1e-12)

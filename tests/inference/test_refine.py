@@ -10,9 +10,11 @@ import sympy
 from scipy.integrate import solve_ivp
 
 import gpo_helpers as gpo
-from gpo_helpers.inference import refine, shooting, update
+from gpo_helpers.inference.refinement import descent as refine
+from gpo_helpers.inference.refinement import gauss_newton as update
+from gpo_helpers.inference.refinement import shooting
 from gpo_helpers.inference.training import Training, training_step
-from gpo_helpers.model import reduced_flow
+from gpo_helpers.model.model import reduced_flow
 
 u, v = sympy.symbols("u v")
 N = 4

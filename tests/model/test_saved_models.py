@@ -17,10 +17,11 @@ from scipy.integrate import solve_ivp
 from scipy.sparse.linalg import aslinearoperator
 
 import gpo_helpers as gpo
-from gpo_helpers.files import expressions, models
-from gpo_helpers.potential import Density
+from gpo_helpers.energy.potential import Density
+from gpo_helpers.model import expressions
+from gpo_helpers.model import file as models
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 N, T = 16, np.linspace(0, 1, 41)
 u, v = sympy.symbols("u v")
 A = sparse.diags_array([-1.0, 2.5, -1.0], offsets=[-1, 0, 1], shape=(N, N)).tocsr()

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from browser import BROWSERS, blank_page, find_browser, jupyterlab, run_notebook
 
-NOTEBOOK = Path(__file__).parents[1] / "notebooks" / "00_start_here.ipynb"
+NOTEBOOK = Path(__file__).parents[2] / "notebooks" / "00_start_here.ipynb"
 
 
 @pytest.fixture

@@ -15,7 +15,7 @@ import gpo_helpers as gpo
 from gpo_helpers.cli import _parser, maintain, plan
 from gpo_helpers.notebook import sources
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 LARGEST_FIGURES = 15e6  # bytes in figures/, which every clone downloads
 

@@ -13,7 +13,7 @@ import pytest
 from gpo_helpers.cli import maintain
 from gpo_helpers.notebook import sources
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 STEMS = sorted({path.stem for path in sources.FOLDER.glob("*.*") if not path.name.startswith(".")})
 MACHINE_PATH = re.compile(r"(?<![\w.:/])/(home|root|Users|tmp|var|work|usr|opt)/|[A-Z]:\\\\[A-Z]")
 SCRIPT = """\

@@ -15,8 +15,9 @@ from hypothesis import strategies as st
 from scipy.sparse.linalg import LinearOperator, splu
 
 import gpo_helpers as gpo
-from gpo_helpers import snapshots, storage
-from gpo_helpers.inference import svd
+from gpo_helpers.reduction import svd
+from gpo_helpers.streaming import layout as storage
+from gpo_helpers.streaming import passes as snapshots
 
 N, K = 96, 61
 PROBLEM, T = gpo.KdV(n=N), np.linspace(0, 0.6, K)
@@ -144,7 +145,7 @@ class TestOnOneMachine:
         assert_same_fit(STORES[store](single, tmp_path), single.astype(float), center="mean")
 
     def test_a_projection_by_rows_has_all_parts_of_one_by_columns(self, Y):
-        from gpo_helpers.inference.projection import inputs, project_inputs
+        from gpo_helpers.reduction.projection import inputs, project_inputs
 
         basis = gpo.pod(Y, (2, 3, 1), 3, "mean")
         found, expected = (
@@ -264,7 +265,8 @@ WITHOUT_DASK = """
 import re, sys
 sys.modules["dask"] = sys.modules["distributed"] = None
 import numpy as np, gpo_helpers as gpo
-from gpo_helpers import pod, snapshots, storage
+from gpo_helpers import pod
+from gpo_helpers.streaming import layout as storage, passes as snapshots
 
 def peak():
     return 1024 * int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])

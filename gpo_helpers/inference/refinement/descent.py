@@ -11,13 +11,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpo_helpers.checks import EPS, Array
-from gpo_helpers.inference.shooting import Legs, Path, Smoother
+from gpo_helpers.base.checks import EPS, Array
+from gpo_helpers.base.progress import progress
+from gpo_helpers.base.threads import one_blas_thread
+from gpo_helpers.inference.refinement.gauss_newton import Tether, Update
+from gpo_helpers.inference.refinement.shooting import Legs, Path, Smoother
 from gpo_helpers.inference.training import Training
-from gpo_helpers.inference.update import Tether, Update
 from gpo_helpers.integration.stepping import IntegrationError
-from gpo_helpers.progress import progress
-from gpo_helpers.threads import one_blas_thread
 
 # Stages, as (slack, stiffness). Errors build up over about 1 / √slack legs. A change of D as large
 # as D itself adds `stiffness` times the present cost. With none, a faint mode can run off to an

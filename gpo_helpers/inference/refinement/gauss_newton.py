@@ -7,9 +7,9 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sparse
 
-from gpo_helpers.checks import EPS, Array
+from gpo_helpers.base.checks import EPS, Array
+from gpo_helpers.inference.refinement.shooting import Path
 from gpo_helpers.inference.semidefinite import negative_factor
-from gpo_helpers.inference.shooting import Path
 
 UNKNOWNS = 1000  # at most in one update, since its cost grows with their square and cube
 WEAKEST = 1e-8  # gradients below this share of the largest are scaled as if they had that size

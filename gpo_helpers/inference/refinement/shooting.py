@@ -20,12 +20,12 @@ import numpy as np
 from scipy.linalg import svd
 from scipy.linalg.lapack import dpotrf, dtrtri
 
-from gpo_helpers.blackbox import BlackBox
-from gpo_helpers.checks import Array
-from gpo_helpers.energy import Energy
+from gpo_helpers.base.checks import Array
+from gpo_helpers.energy.blackbox import BlackBox
+from gpo_helpers.energy.energy import Energy
+from gpo_helpers.energy.potential import Potential
 from gpo_helpers.inference.training import Training
 from gpo_helpers.integration.stepping import schedule
-from gpo_helpers.potential import Potential
 
 LEGS = 400  # at most; longer runs have several intervals in each leg
 ENTRIES = 2**23  # of an array with one r × r matrix for each step: 64 MB, of which ten may live

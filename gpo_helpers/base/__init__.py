@@ -1,0 +1,1 @@
+"""Checks of input, matrices, threads, memory and progress: what every other folder uses."""

@@ -1,0 +1,1 @@
+"""The energy H: its value, its derivatives, and its restriction to a basis."""

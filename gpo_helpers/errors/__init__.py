@@ -1,0 +1,1 @@
+"""A model's errors: the paper's measures, and its bound."""

@@ -1,0 +1,1 @@
+"""The reduced model, its report and its file."""

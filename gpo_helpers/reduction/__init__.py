@@ -1,0 +1,1 @@
+"""From snapshots on the grid to a basis, reduced coordinates and training pairs."""
