@@ -20,6 +20,7 @@ lint: setup
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 # Jupytext refuses a notebook that is newer than its script, as after a pull of new outputs.
 lab: setup

@@ -4,7 +4,7 @@ The names below are the public interface. The modules behind them may change.
 """
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from gpo_helpers.base.progress import progress
 from gpo_helpers.discretization.allen_cahn import AllenCahn1D, AllenCahn2D
@@ -17,17 +17,22 @@ from gpo_helpers.errors.measures import error_measures, relative_error
 from gpo_helpers.inference.fit import fit
 from gpo_helpers.inference.operators import infer
 from gpo_helpers.integration.stepping import IntegrationError
-from gpo_helpers.model.model import Model, galerkin
+from gpo_helpers.model.model import Model, galerkin, load
 from gpo_helpers.model.report import ModelWarning
 from gpo_helpers.reduction.basis import Basis, pod
 from gpo_helpers.reduction.projection import Projection, project
 
 # These bring in h5py, Matplotlib or Jupyter, so they load when first used.
+if TYPE_CHECKING:
+    from gpo_helpers.errors.bound import error_budget
+    from gpo_helpers.files.read import read_snapshots
+    from gpo_helpers.notebook import plots
+    from gpo_helpers.notebook.explore import explore
+    from gpo_helpers.notebook.study import Study
 _LAZY = {
     "Study": "notebook.study",
     "error_budget": "errors.bound",
     "explore": "notebook.explore",
-    "load": "model.file",
     "plots": "notebook.plots",
     "read_snapshots": "files.read",
 }

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
 
+STRUCTURES = ("conservative", "dissipative", "gradient_flow")
 EPS = float(np.finfo(float).eps)
 IMAGINARY_NOISE = 1e-9  # relative size of what an inverse FFT leaves in a real field, with margin
 

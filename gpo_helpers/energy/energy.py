@@ -77,16 +77,18 @@ class Energy:
             if self.size not in (None, shape[0]):
                 raise self._mismatch(shape)
             return np.concatenate(trajectories(states)[0].sweep(lambda Y, _: self(Y), "Energy"))
-        value = self._evaluate(lambda y: np.sum(y * self._affine(y / 2), axis=0), "value", states)
+        value = self._evaluate(
+            lambda y: np.sum(y * affine_gradient(self, y / 2), axis=0), "value", states
+        )
         return self.constant + value
 
     def gradient(self, states: Any) -> Array:
         """∇H, with the shape of `states`."""
-        return self._evaluate(self._affine, "gradient", states)
+        return self._evaluate(lambda y: affine_gradient(self, y), "gradient", states)
 
     def mean_gradient(self, start: Any, end: Any) -> Array:
         """The mean of ∇H between two states. Its product with end − start is H(end) − H(start)."""
-        return self._evaluate(lambda a, b: self._affine((a + b) / 2), "mean", start, end)
+        return self._evaluate(lambda a, b: affine_gradient(self, (a + b) / 2), "mean", start, end)
 
     def hessian(self, state: Any) -> Matrix:
         """∇²H at one state: dense, sparse or a LinearOperator, as its parts are."""
@@ -106,14 +108,9 @@ class Energy:
         return assemble(
             (A + A.T) / 2,
             None if self.potential is None else self.potential.restrict(modes, center),
-            modes.T @ self._affine(y),
-            self.constant + float(y @ self._affine(y / 2)),
+            modes.T @ affine_gradient(self, y),
+            self.constant + float(y @ affine_gradient(self, y / 2)),
         )
-
-    def _affine(self, y: Array) -> Array:
-        """The gradient of all but the potential, unchecked."""
-        Ay = np.zeros_like(y) if self.quadratic is None else self.quadratic @ y
-        return Ay if self.linear is None else Ay + like(self.linear, y)
 
     def __repr__(self) -> str:
         if isinstance(self.potential, BlackBox):
@@ -153,6 +150,12 @@ class Energy:
                 "domain or overflow. Check the energy, or raise the rank if they are projections."
             )
         return result[()]
+
+
+def affine_gradient(energy: Energy, y: Array) -> Array:
+    """The gradient of all but the potential, unchecked."""
+    Ay = np.zeros_like(y) if energy.quadratic is None else energy.quadratic @ y
+    return Ay if energy.linear is None else Ay + like(energy.linear, y)
 
 
 def assemble(

@@ -20,12 +20,15 @@ from typing import Any
 import numpy as np
 
 from gpo_helpers.base.checks import Array, number
+from gpo_helpers.base.display import as_html, as_text
 from gpo_helpers.energy.energy import Energy
 from gpo_helpers.errors.lipschitz import constants
 from gpo_helpers.integration.stepping import schedule
+from gpo_helpers.model.flows import flow_of
 from gpo_helpers.model.model import Model
-from gpo_helpers.model.report import as_html, as_text
-from gpo_helpers.reduction.projection import inputs, project_inputs
+from gpo_helpers.reduction.projection import project_inputs
+from gpo_helpers.reduction.restriction import restricted
+from gpo_helpers.reduction.runs import inputs
 from gpo_helpers.streaming.passes import Snapshots
 
 ROUND_OFF = 1e-12  # relative size of a negative eigenvalue that still counts as zero
@@ -111,7 +114,10 @@ def error_budget(
     (run,), snapshots = projected.runs, given[0].states
     assert run.gradients is not None
     D, x, t, h = model.operator, run.x, run.t, np.diff(run.t)
-    flow, H_r = model._flow(run.energy), projected._reduced[run.energy]  # H_r is never sampled
+    flow, H_r = (
+        flow_of(run.energy, model.basis, model.cubature),
+        restricted(run.energy, model.basis),
+    )
     path = flow.run(D, x[:, 0], t, model.dt)
 
     theta = x - path

@@ -19,6 +19,7 @@ from gpo_helpers.base.linalg import Matrix
 from gpo_helpers.energy.blackbox import BlackBox
 from gpo_helpers.energy.energy import Energy
 from gpo_helpers.energy.potential import Potential
+from gpo_helpers.model.flows import flow_of
 from gpo_helpers.model.model import Model
 from gpo_helpers.streaming.passes import Snapshots
 
@@ -35,7 +36,7 @@ def constants(
     def visited(Y: Array, columns: slice) -> Array:
         return np.hstack([Y, *map(basis.decompress, (basis.compress(Y), path[:, columns]))])
 
-    if model._flow(energy).is_linear:
+    if flow_of(energy, basis, model.cubature).is_linear:
         return *_at(model, energy.hessian(states.read(slice(0, 1))[:, 0]) @ basis.modes), "exact"
     if isinstance(V, Potential) and V.density.degree and not isinstance(V.lift, LinearOperator):
 

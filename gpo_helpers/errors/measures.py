@@ -7,6 +7,7 @@ import numpy as np
 
 from gpo_helpers.base.checks import Array, number, real_array
 from gpo_helpers.integration.stepping import IntegrationError
+from gpo_helpers.model.flows import flow_of
 from gpo_helpers.model.model import Model
 from gpo_helpers.reduction.projection import Projection
 from gpo_helpers.streaming.passes import Tile, by_column, shape_of, trajectories
@@ -39,7 +40,9 @@ def error_measures(model: Model, data: Projection, cell_size: float = 1.0) -> Er
     (run,), basis = data.runs, model.basis
     assert run.gradients is not None
     try:
-        x = model._flow(run.energy).run(model.operator, run.x[:, 0], run.t, model.dt)
+        x = flow_of(run.energy, basis, model.cubature).run(
+            model.operator, run.x[:, 0], run.t, model.dt
+        )
     except IntegrationError as error:
         x = np.full_like(run.x, np.inf)
         x[:, : error.t.size] = error.states

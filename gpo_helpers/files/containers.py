@@ -12,8 +12,9 @@ from typing import IO, Any
 
 import numpy as np
 
+from gpo_helpers.base.memory import require_memory
 from gpo_helpers.files.arrays import Box, Variable
-from gpo_helpers.files.guards import parsing, require_memory
+from gpo_helpers.files.guards import parsing
 
 Listing = Iterator[tuple[str, Variable]]
 

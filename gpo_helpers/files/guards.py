@@ -2,12 +2,10 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 
 from gpo_helpers.base.checks import nearest
-
-CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def as_path(path: object) -> Path:
@@ -48,27 +46,3 @@ def naming(path: Path) -> Iterator[None]:
         yield
     except ValueError as error:
         raise ValueError(f"{path.name}: {error}") from error.__cause__
-
-
-def free_memory() -> int:
-    """Bytes that this process can still expect to get."""
-    import psutil
-
-    free = psutil.virtual_memory().available
-    for limit in CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):  # absent, or "max"
-            free = min(free, int(Path(limit).read_text()))
-    with suppress(AttributeError):  # ulimit -v, which psutil reports on Linux and FreeBSD
-        process = psutil.Process()
-        if (allowed := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
-            free = min(free, allowed - process.memory_info().vms)
-    return free
-
-
-def require_memory(what: str, size: int, remedy: str, copies: float = 1) -> None:
-    """Refuse to read `size` bytes, held `copies` times over on the way, if they do not fit."""
-    if size * copies > 2**20 and size * copies > (free := free_memory()):
-        raise ValueError(
-            f"{what} takes {size / 1e9:,.1f} GB, and reading it needs {size * copies / 1e9:,.1f} "
-            f"GB of memory, but {free / 1e9:,.1f} GB are free. {remedy}"
-        )

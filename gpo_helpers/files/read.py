@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 
 from gpo_helpers.base import checks
 from gpo_helpers.base.checks import Array
+from gpo_helpers.base.memory import require_memory
 from gpo_helpers.files import containers, tables
 from gpo_helpers.files.arrays import Field, StoredSnapshots, Variable
-from gpo_helpers.files.guards import existing_file, naming, require_memory
+from gpo_helpers.files.guards import existing_file, naming
 from gpo_helpers.files.names import SPACE, TIME, listing, lookup, means
 from gpo_helpers.files.text import Table, read_table
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gpo_helpers.files.guards import require_memory
+from gpo_helpers.base.memory import require_memory
 from gpo_helpers.files.names import SPACE, TIME, means
 
 SEPARATORS = (";", "\t", "|", " ", ",")  # on a tie the first wins, so "0,5 1,5" is two numbers

@@ -12,6 +12,7 @@ from gpo_helpers.integration.stepping import IntegrationError
 from gpo_helpers.model.model import Model
 from gpo_helpers.model.report import ModelWarning, Report
 from gpo_helpers.reduction.projection import Projection, Run
+from gpo_helpers.reduction.restriction import restricted
 
 DRIFT = 1e-2  # of H, relative to its terms: more than a sound solver on another grid explains
 CREEP = 1e-4  # likewise, for a rise of H that never pauses
@@ -33,7 +34,7 @@ def check_data(data: Projection, method: str) -> None:
             "states are constant in time, so they say nothing of D. Give snapshots that move."
         )
     for run in data.runs:
-        check_gradient(data._reduced[run.energy], run.x[:, [0, run.t.size // 2, -1]])
+        check_gradient(restricted(run.energy, data.basis), run.x[:, [0, run.t.size // 2, -1]])
 
 
 def report(training: Training, D: Array, structure: str, refined: bool, replay: bool) -> Report:

@@ -9,7 +9,8 @@ from gpo_helpers.base.checks import choice, number
 from gpo_helpers.inference import diagnosis
 from gpo_helpers.inference.operators import SOLVERS, STRUCTURES, infer, lyapunov
 from gpo_helpers.inference.training import Training, training_step
-from gpo_helpers.model.model import Model, reduced_flow
+from gpo_helpers.model.flows import flow_of
+from gpo_helpers.model.model import Model
 from gpo_helpers.reduction.basis import Basis, Rank, pod
 from gpo_helpers.reduction.cubature import choose_points
 from gpo_helpers.reduction.projection import (
@@ -96,8 +97,8 @@ def fit(
     diagnosis.check_data(data, method)
 
     cubature = None if hyper_reduction is None else choose_points(data, hyper_reduction)
-    flows = {H: reduced_flow(H_r, data.basis, cubature) for H, H_r in data._reduced.items()}
-    training = Training(data, tuple(flows[run.energy] for run in data.runs), training_step(data))
+    flows = tuple(flow_of(run.energy, data.basis, cubature) for run in data.runs)
+    training = Training(data, flows, training_step(data))
     if method == "matched":
         start, chosen = training.regress(structure, ridge, solver)
         ridges = {chosen, ridge or 0.0}
@@ -117,7 +118,6 @@ def fit(
         D, data.basis, data.runs[0].energy, structure, training.dt, method, ridge, cubature
     )
     model = replace(model, report=diagnosis.report(training, D, structure, refine, replay=check))
-    model._flows.update(flows)  # or the first prediction would lay them out again
     if check:
         diagnosis.warn(data, model)
     return model

@@ -8,12 +8,11 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from gpo_helpers.base.checks import EPS, Array, choice, real_array
+from gpo_helpers.base.checks import EPS, STRUCTURES, Array, choice, real_array
 from gpo_helpers.base.threads import one_blas_thread
 from gpo_helpers.inference.interior_point import barrier, clarabel
 from gpo_helpers.inference.semidefinite import Nearest, admm
 
-STRUCTURES = ("conservative", "dissipative", "gradient_flow")
 SOLVERS = {"cvxpy": clarabel, "barrier": barrier}
 
 ROUND_OFF = 4 * EPS  # singular values below this fraction of the largest hold no information

@@ -21,7 +21,7 @@ from scipy.sparse.linalg import splu
 from gpo_helpers.base.checks import EPS, Array
 from gpo_helpers.base.linalg import Matrix
 from gpo_helpers.energy.blackbox import BlackBox
-from gpo_helpers.energy.energy import Energy
+from gpo_helpers.energy.energy import Energy, affine_gradient
 
 TOLERANCE = 8 * EPS  # of a step, relative to the state: the energy then drifts by round-off alone
 STAGNATION = 1e-12  # an iteration that stalls below this has met the round-off of its own terms
@@ -178,7 +178,7 @@ class Stepper:
     def march(self, it: Iteration, a: Array, step: int, stop: int, every: int, out: Array) -> int:
         """Advance `a` in place up to step `stop`, or to the first that fails. Return that step."""
         while step < stop:
-            affine, last, older = self.energy._affine(a), 0.0, 0.0
+            affine, last, older = affine_gradient(self.energy, a), 0.0, 0.0
             delta = it.K @ (affine + it.differences[: it.order].sum(axis=0))
             size = self._size(a, delta)
             for iteration in range(ITERATIONS):
@@ -201,7 +201,7 @@ class Stepper:
     @np.errstate(all="ignore")
     def rescue(self, a: Array, h: float, halvings: int) -> Array | None:
         """The state after a step by Newton's method, in halves if need be. None if all fails."""
-        affine, delta, last = self.energy._affine(a), np.zeros_like(a), np.inf
+        affine, delta, last = affine_gradient(self.energy, a), np.zeros_like(a), np.inf
         for _ in range(ITERATIONS):
             # ∂N/∂δ = ∫ s ∇²V(a + s δ) ds, and the centroid of that weight is s = 2/3.
             if (it := self.linearize(h, a + 2 / 3 * delta)) is None:

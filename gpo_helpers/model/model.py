@@ -4,19 +4,18 @@ import os
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from gpo_helpers.base.checks import Array, number, real_array, times
+from gpo_helpers.base.display import as_html, as_text, figure
 from gpo_helpers.base.linalg import Matrix, matrix
-from gpo_helpers.energy.energy import Energy, assemble, check_gradient, checked_energy
-from gpo_helpers.energy.potential import Potential
+from gpo_helpers.energy.energy import Energy, check_gradient, checked_energy
 from gpo_helpers.integration.flow import Flow, side_by_side
 from gpo_helpers.integration.stepping import IntegrationError
-from gpo_helpers.model.report import ModelWarning, Report, as_html, as_text, figure
+from gpo_helpers.model.flows import flow_of
+from gpo_helpers.model.report import ModelWarning, Report
 from gpo_helpers.reduction.basis import Basis
 from gpo_helpers.reduction.cubature import Cubature
 
@@ -88,25 +87,13 @@ class Model:
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write the model to one HDF5 file, which `load` reads."""
-        from gpo_helpers.model.file import save
+        from gpo_helpers.model import file  # h5py takes a while to import
 
-        save(self, path, overwrite)
+        file.save(self, path, overwrite)
 
     def _flow(self, energy: Energy | None = None) -> Flow:
-        """The flow of an energy on this basis, kept while that energy lives."""
         energy = self.energy if energy is None else checked_energy(energy, len(self.basis.modes))
-        if energy not in self._flows:
-            reduced = energy.restrict(self.basis.modes, self.basis.center)
-            self._flows[energy] = reduced_flow(reduced, self.basis, self.cubature)
-        return self._flows[energy]
-
-    @cached_property
-    def _flows(self) -> WeakKeyDictionary[Energy, Flow]:
-        return WeakKeyDictionary()
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Without the cache, so that a model can be copied or sent to another process."""
-        return {name: value for name, value in vars(self).items() if name != "_flows"}
+        return flow_of(energy, self.basis, self.cubature)
 
     def _trajectories(
         self, state0: Any, t: Any, energy: Energy | None, lift: Callable[[Array], Array] | None
@@ -189,20 +176,15 @@ class Model:
         return as_html(*self._summary())
 
 
-def reduced_flow(energy: Energy, basis: Basis, cubature: Cubature | None) -> Flow:
-    """The flow of an energy that is already restricted to `basis`."""
-    if cubature is not None:
-        V = energy.potential
-        if not isinstance(V, Potential) or V.weights.size != cubature.size:
-            raise ValueError(
-                f"The model samples a potential on {cubature.size} points, which this energy does "
-                "not have. Give an energy of the same form, or fit without hyper_reduction."
-            )
-        V = V.sample(cubature.points, cubature.factors)
-        energy = assemble(energy.quadratic, V, energy.linear, energy.constant)
-    center = np.zeros(len(basis.modes)) if basis.center is None else basis.center
-    sizes = [np.linalg.norm(center[rows]) / basis.scale[own.start] for rows, own in basis.parts]
-    return Flow(energy, basis.scale, float(np.linalg.norm(sizes)))
+def load(path: str | os.PathLike[str], energy: Energy | None = None) -> Model:
+    """The model that `Model.save` wrote. Nothing in the file is unpickled or evaluated.
+
+    `energy` replaces the stored one. It is needed where the file could hold none, as for an
+    energy made by `Energy.from_functions`.
+    """
+    from gpo_helpers.model import file
+
+    return Model(**file.read(path, energy))
 
 
 def galerkin(D: Matrix, energy: Energy, basis: Basis, dt: float | None = None) -> Model:

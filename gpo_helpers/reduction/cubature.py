@@ -16,6 +16,7 @@ from gpo_helpers.base.checks import Array
 from gpo_helpers.base.progress import progress
 from gpo_helpers.energy.potential import Potential
 from gpo_helpers.reduction.projection import Projection
+from gpo_helpers.reduction.restriction import restricted
 
 CANDIDATES = 600  # snapshots looked at, of which the most distinct are matched
 CONDITIONS = 5000  # rows of the least-squares problem, at most
@@ -36,7 +37,7 @@ class Cubature:
 
 def choose_points(data: Projection, tolerance: float) -> Cubature:
     """Few points whose ∇V is within the relative `tolerance`, where the snapshots allow it."""
-    potentials = [data._reduced[run.energy].potential for run in data.runs]
+    potentials = [restricted(run.energy, data.basis).potential for run in data.runs]
     kinds = [V for V in potentials if isinstance(V, Potential)]
     if len(kinds) < len(potentials) or len({V.weights.size for V in kinds}) > 1:
         raise ValueError(

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -11,6 +10,7 @@ from gpo_helpers.base.checks import Array, choice
 from gpo_helpers.energy.energy import Energy
 from gpo_helpers.reduction import rowwise
 from gpo_helpers.reduction.basis import Basis, Rank
+from gpo_helpers.reduction.restriction import restricted
 from gpo_helpers.reduction.runs import Input, inputs
 from gpo_helpers.streaming.passes import Tile, inner_products, sweep
 
@@ -100,14 +100,8 @@ class Projection:
     def pairs(self, method: str = "matched", gradients: str | None = None) -> tuple[Array, Array]:
         """Gradients F and derivatives Z, each (r, samples), with the options of `fit`: Z ≈ D F."""
         full = at_full_snapshots(method, gradients)
-        energies = (None if full else self._reduced[run.energy] for run in self.runs)
+        energies = (None if full else restricted(run.energy, self.basis) for run in self.runs)
         return training_pairs(self.runs, energies, matched=method == "matched")
-
-    @cached_property
-    def _reduced(self) -> dict[Energy, Energy]:
-        """The restriction to the basis of each energy of the runs."""
-        energies = dict.fromkeys(run.energy for run in self.runs)
-        return {H: H.restrict(self.basis.modes, self.basis.center) for H in energies}
 
     def __repr__(self) -> str:
         snapshots = sum(run.t.size for run in self.runs)

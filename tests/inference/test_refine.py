@@ -14,7 +14,7 @@ from gpo_helpers.inference.refinement import descent as refine
 from gpo_helpers.inference.refinement import gauss_newton as update
 from gpo_helpers.inference.refinement import shooting
 from gpo_helpers.inference.training import Training, training_step
-from gpo_helpers.model.model import reduced_flow
+from gpo_helpers.model.flows import flow_of
 
 u, v = sympy.symbols("u v")
 N = 4
@@ -51,7 +51,7 @@ def training_of(states, t, energy):
     """In the identity basis, so that the operator is the full one."""
     basis = replace(gpo.pod(states, N), modes=np.eye(N))
     data = gpo.project(states, t, energy, basis)
-    flows = tuple(reduced_flow(data._reduced[run.energy], basis, None) for run in data.runs)
+    flows = tuple(flow_of(run.energy, basis, None) for run in data.runs)
     return Training(data, flows, training_step(data))
 
 

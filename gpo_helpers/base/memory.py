@@ -1,0 +1,30 @@
+"""Refusing work that cannot fit in memory, before it starts."""
+
+from contextlib import suppress
+from pathlib import Path
+
+CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def free_memory() -> int:
+    """Bytes that this process can still expect to get."""
+    import psutil
+
+    free = psutil.virtual_memory().available
+    for limit in CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):  # absent, or "max"
+            free = min(free, int(Path(limit).read_text()))
+    with suppress(AttributeError):  # ulimit -v, which psutil reports on Linux and FreeBSD
+        process = psutil.Process()
+        if (allowed := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
+            free = min(free, allowed - process.memory_info().vms)
+    return free
+
+
+def require_memory(what: str, size: int, remedy: str, copies: float = 1) -> None:
+    """Refuse to read `size` bytes, held `copies` times over on the way, if they do not fit."""
+    if size * copies > 2**20 and size * copies > (free := free_memory()):
+        raise ValueError(
+            f"{what} takes {size / 1e9:,.1f} GB, and reading it needs {size * copies / 1e9:,.1f} "
+            f"GB of memory, but {free / 1e9:,.1f} GB are free. {remedy}"
+        )
