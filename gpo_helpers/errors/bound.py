@@ -23,6 +23,7 @@ from gpo_helpers.base.checks import Array, number
 from gpo_helpers.base.display import as_html, as_text
 from gpo_helpers.energy.energy import Energy
 from gpo_helpers.errors.lipschitz import constants
+from gpo_helpers.integration.scheme import Scheme
 from gpo_helpers.integration.stepping import schedule
 from gpo_helpers.model.flows import flow_of
 from gpo_helpers.model.model import Model
@@ -118,7 +119,7 @@ def error_budget(
         flow_of(run.energy, model.basis, model.cubature),
         restricted(run.energy, model.basis),
     )
-    path = flow.run(D, x[:, 0], t, model.dt)
+    path = flow.run(D, x[:, 0], t, Scheme(model.dt))
 
     theta = x - path
     w = np.diff(theta) / h - D @ (H_r.gradient(_bar(x)) - H_r.gradient(_bar(path)))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpo_helpers.base.checks import Array, number, real_array
+from gpo_helpers.integration.scheme import Scheme
 from gpo_helpers.integration.stepping import IntegrationError
 from gpo_helpers.model.flows import flow_of
 from gpo_helpers.model.model import Model
@@ -41,7 +42,7 @@ def error_measures(model: Model, data: Projection, cell_size: float = 1.0) -> Er
     assert run.gradients is not None
     try:
         x = flow_of(run.energy, basis, model.cubature).run(
-            model.operator, run.x[:, 0], run.t, model.dt
+            model.operator, run.x[:, 0], run.t, Scheme(model.dt)
         )
     except IntegrationError as error:
         x = np.full_like(run.x, np.inf)

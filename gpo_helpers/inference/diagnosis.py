@@ -8,6 +8,7 @@ from gpo_helpers.base.checks import EPS, Array
 from gpo_helpers.energy.energy import check_gradient
 from gpo_helpers.inference.training import Training
 from gpo_helpers.integration.flow import side_by_side
+from gpo_helpers.integration.scheme import Scheme
 from gpo_helpers.integration.stepping import IntegrationError
 from gpo_helpers.model.model import Model
 from gpo_helpers.model.report import ModelWarning, Report
@@ -52,7 +53,7 @@ def report(training: Training, D: Array, structure: str, refined: bool, replay: 
     def measure(i: int) -> tuple[Array, float]:
         run, flow = runs[i], training.flows[i]
         try:
-            x = flow.run(D, run.x[:, 0], run.t, training.dt)
+            x = flow.run(D, run.x[:, 0], run.t, Scheme(training.dt))
         except IntegrationError:
             return np.full(len(parts), np.inf), np.inf
         with np.errstate(over="ignore"):

@@ -10,6 +10,7 @@ from gpo_helpers.base.checks import Array
 from gpo_helpers.energy.energy import Energy
 from gpo_helpers.inference.operators import Regression
 from gpo_helpers.integration.flow import Flow, side_by_side
+from gpo_helpers.integration.scheme import Scheme
 from gpo_helpers.integration.stepping import IntegrationError
 from gpo_helpers.reduction.projection import Projection, Run, dropped_gradients, training_pairs
 
@@ -55,7 +56,7 @@ class Training:
                 if not self.floor + sum(errors) < limit:
                     return
                 try:
-                    x = flow.run(D, state, run.t[first : last + 1], self.dt, halvings=2)
+                    x = flow.run(D, state, run.t[first : last + 1], Scheme(self.dt), halvings=2)
                 except IntegrationError:
                     return errors.append(np.inf)
                 with np.errstate(over="ignore"):

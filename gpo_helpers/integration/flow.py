@@ -15,6 +15,8 @@ from gpo_helpers.energy.energy import Energy
 from gpo_helpers.energy.potential import Potential
 from gpo_helpers.integration.compiled import CompiledStepper, Terms, lay_out
 from gpo_helpers.integration.linear import run_linear
+from gpo_helpers.integration.scheme import Scheme
+from gpo_helpers.integration.signals import Signal
 from gpo_helpers.integration.stepping import HALVINGS, IntegrationError, Stepper
 
 T = TypeVar("T")
@@ -48,9 +50,19 @@ class Flow:
         return lay_out(V) if isinstance(V, Potential) and not self.is_linear else None
 
     def run(
-        self, D: Array, state: Array, t: Array, dt: float | None, halvings: int = HALVINGS
+        self,
+        operator: Array,
+        state: Array,
+        t: Array,
+        scheme: Scheme,
+        inputs: Signal | None = None,
+        halvings: int = HALVINGS,
     ) -> Array:
-        """The states (r, k) at times t, from `state` at t[0], in steps of at most dt."""
+        """The states (r, k) at times t, from `state` at t[0].
+
+        With m inputs, `operator` is (r + m, r + m), and maps [∇H; u] to [x'; −y].
+        """
+        D, dt = operator, scheme.dt
         out, D = np.empty((len(t), len(state))), D / np.outer(self.scale, self.scale)
         if self.is_linear:
             _finish(run_linear(D, self.scaled, self.scale, state, t, dt, out))

@@ -13,6 +13,7 @@ from gpo_helpers.base.display import as_html, as_text, figure
 from gpo_helpers.base.linalg import Matrix, matrix
 from gpo_helpers.energy.energy import Energy, check_gradient, checked_energy
 from gpo_helpers.integration.flow import Flow, side_by_side
+from gpo_helpers.integration.scheme import Scheme
 from gpo_helpers.integration.stepping import IntegrationError
 from gpo_helpers.model.flows import flow_of
 from gpo_helpers.model.report import ModelWarning, Report
@@ -112,7 +113,7 @@ class Model:
 
         def run(start: Array) -> Array:
             try:
-                path = flow.run(self.operator, start, t, self.dt)
+                path = flow.run(self.operator, start, t, Scheme(self.dt))
             except IntegrationError as error:
                 states = error.states if lift is None else lift(error.states)
                 raise IntegrationError(error.time, error.t, states) from None

@@ -14,6 +14,7 @@ from gpo_helpers.inference.refinement import descent as refine
 from gpo_helpers.inference.refinement import gauss_newton as update
 from gpo_helpers.inference.refinement import shooting
 from gpo_helpers.inference.training import Training, training_step
+from gpo_helpers.integration.scheme import Scheme
 from gpo_helpers.model.flows import flow_of
 
 u, v = sympy.symbols("u v")
@@ -79,7 +80,7 @@ def test_the_cost_without_slack_is_the_error_of_a_replay(monkeypatch, legs):
     cut = shooting.Legs.of(training)
     path = refine._Descent("conservative", D).settle(cut, 1.01 * D, cut.guess, 1e-12)
     run, every = training.data.runs[0], len(cut.h)
-    replay = training.flows[0].run(1.01 * D, run.x[:, 0], t, training.dt)
+    replay = training.flows[0].run(1.01 * D, run.x[:, 0], t, Scheme(training.dt))
     expected = np.sum(((replay - run.x) / training.scale[:, None])[:, ::every] ** 2)
     assert path.cost == pytest.approx(expected, rel=1e-3)
 

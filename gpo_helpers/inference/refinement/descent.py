@@ -17,6 +17,7 @@ from gpo_helpers.base.threads import one_blas_thread
 from gpo_helpers.inference.refinement.gauss_newton import Tether, Update
 from gpo_helpers.inference.refinement.shooting import Legs, Path, Smoother
 from gpo_helpers.inference.training import Training
+from gpo_helpers.integration.scheme import Scheme
 from gpo_helpers.integration.stepping import IntegrationError
 
 # Stages, as (slack, stiffness). Errors build up over about 1 / √slack legs. A change of D as large
@@ -105,7 +106,7 @@ def _errors(training: Training, D: Array, starts: Sequence[float]) -> Array:
     for run, flow in zip(training.data.runs, training.flows, strict=True):
         for first in {math.ceil(share * (run.t.size - 1)) for share in starts}:
             try:
-                x = flow.run(D, run.x[:, first], run.t[first:], training.dt, halvings=2)
+                x = flow.run(D, run.x[:, first], run.t[first:], Scheme(training.dt), halvings=2)
             except IntegrationError:
                 return total + np.inf
             with np.errstate(over="ignore"):
