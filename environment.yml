@@ -4,7 +4,7 @@ name: gpo
 channels:
   - conda-forge
 dependencies:
-  - python>=3.11,<3.14
+  - python>=3.11
   - pip
   - pip:
       - -e .[dask,test]
