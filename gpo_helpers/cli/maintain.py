@@ -35,7 +35,7 @@ def refresh(script: Path) -> None:
     for cell in notebook.cells:
         seen[cell.source] += 1
         cell.id = plan.digest([cell.source, seen[cell.source]])
-        cell.metadata = {"tags": cell.metadata.tags} if cell.metadata.get("tags") else {}
+        cell.metadata = {k: cell.metadata[k] for k in ("jupyter", "tags") if cell.metadata.get(k)}
     settings = sources.parameters(notebook)
     told = {sources.SETTINGS: json.dumps({sources.short_name(script): settings})}
     try:

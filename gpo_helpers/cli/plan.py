@@ -16,6 +16,7 @@ from gpo_helpers.notebook.study import SCALES, read_json
 
 PACKAGE = Path(__file__).parents[1]
 LONGEST_LABEL = 80  # characters; leaves room for the files below it in a Windows path
+FOLD = "fold"  # the tag of a cell whose input is folded, in JupyterLab and on the web pages
 
 
 @dataclass(frozen=True)
@@ -97,6 +98,8 @@ def read(path: Path) -> dict[str, Any]:
             cell["source"] = "".join(cell["source"])
             if cell["cell_type"] == "code":
                 cell.update(outputs=[], execution_count=None)
+            if FOLD in cell["metadata"].get("tags", ()):
+                cell["metadata"]["jupyter"] = {"source_hidden": True}
     except (ValueError, KeyError, TypeError) as error:
         raise ValueError(f"{path} is not a notebook ({error!r}). Check the file.") from None
     return notebook

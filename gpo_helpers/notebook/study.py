@@ -22,6 +22,14 @@ RECORD = "claims.json"
 DPI = 140  # sharp on a page, and about 150 kB a figure
 SCREEN_DPI = 90  # a figure ten inches wide then fits a notebook's column
 SAME = 1e-12  # relative difference within which a typed number is the paper's
+# Why a claim was not reproduced: the word that is saved, and what a reader is told.
+CAUSES = {
+    "error": "an error in the paper",
+    "round-off": "round-off or the solver decides",
+    "better": "ours is better",
+    "threshold": "a narrow miss of our own threshold",
+    "unstated": "it needs a setting that the paper does not state",
+}
 
 
 class Study:
@@ -50,6 +58,7 @@ class Study:
         self.folder.mkdir(parents=True, exist_ok=True)
         forget(self.folder)
         self._files: list[str] = []
+        self._figures: dict[str, dict[str, str]] = {}
         self._numbers: dict[str, float] = {}
         self._claims: dict[str, dict[str, str]] = {}
         self._write()
@@ -70,8 +79,11 @@ class Study:
             self.changed.pop(name, None)
         return given
 
-    def figure(self, figure: "Figure", label: int | str) -> None:
-        """Save and show a figure, under the paper's number (8, "13b") or a name of our own."""
+    def figure(self, figure: "Figure", label: int | str, *, caption: str = "") -> None:
+        """Save and show a figure, under the paper's number (8, "13b") or a name of our own.
+
+        The `caption` is plain text for the report, where no prose surrounds the figure.
+        """
         import matplotlib.pyplot as plt
         from IPython.display import Image, display
         from PIL.Image import Dither
@@ -80,6 +92,8 @@ class Study:
         path = self._file("figure", label, ".png")
         figure.savefig(path, dpi=DPI, bbox_inches="tight", facecolor="white")
         plt.close(figure)
+        self._figures[path.name] = {"label": str(label), "caption": str(caption)}
+        self._write()
         # A palette of 256 colours makes the copy inside the notebook a third of the size.
         with open_image(path) as image, io.BytesIO() as small:
             image.convert("RGB").quantize(dither=Dither.NONE).save(small, "png")
@@ -123,14 +137,18 @@ class Study:
         holds: bool,
         *,
         change: str = "",
+        cause: str = "",
         detail: str = "",
         needs_paper_scale: bool = False,
     ) -> None:
         """Judge what the paper `says` by what was `measured`, and show and save the verdict.
 
         `change` states what we had to do differently for the claim to hold. `detail` is saved but
-        not shown: it takes the digits that differ between machines.
+        not shown: it takes the digits that differ between machines. `cause` says why, should the
+        claim not hold: "error", "round-off", "better", "threshold" or "unstated".
         """
+        if cause:
+            choice("cause", cause, CAUSES)
         verdict = "reproduced with a stated change" if change else "reproduced"
         if not _truth(holds):
             verdict = "not reproduced"
@@ -139,7 +157,8 @@ class Study:
         if self.changed:
             verdict = "does not apply"
             change = ", ".join(f"{key} = {_plain(value)}" for key, value in self.changed.items())
-        self._judge(id, "paper", figure, says, measured, verdict, change, detail)
+        cause = cause if verdict == "not reproduced" else ""
+        self._judge(id, "paper", figure, says, measured, verdict, change, detail, cause)
 
     def finding(
         self,
@@ -156,10 +175,11 @@ class Study:
         verdict = "holds" if _truth(holds) else "does not hold"
         if needs_paper_scale and self.scale != "paper":
             verdict = "needs the paper scale"
-        self._judge(id, "ours", figure, says, measured, verdict, "", detail)
+        self._judge(id, "ours", figure, says, measured, verdict, "", detail, "")
 
     def _judge(self, id: str, source: str, figure: int | str | None, *texts: str) -> None:
-        claim = dict(zip(("says", "measured", "verdict", "change", "detail"), texts, strict=True))
+        keys = ("says", "measured", "verdict", "change", "detail", "cause")
+        claim = dict(zip(keys, texts, strict=True))
         where = {"notebook": self.name, "source": source, "figure": str(figure or "")}
         self._claims[id] = {"id": id, **where, **claim}
         self._write()
@@ -168,6 +188,7 @@ class Study:
             f"{'The paper' if source == 'paper' else 'Our claim'}: {_escape(claim['says'])}",
             f"Measured: {_escape(claim['measured'])}",
             *([f"Changed: {_escape(claim['change'])}"] if claim["change"] else []),
+            *([f"Cause: {CAUSES[claim['cause']]}."] if claim["cause"] else []),
         ]
         _show("> " + "  \n> ".join(lines))
 
@@ -183,8 +204,8 @@ class Study:
     def _write(self) -> None:
         # JSON has no infinity, which is the error of a model that blew up.
         numbers = {key: x if np.isfinite(x) else str(x) for key, x in self._numbers.items()}
-        record = {"files": self._files, "numbers": numbers, "claims": list(self._claims.values())}
-        write_json(self.folder / RECORD, record)
+        record = {"files": self._files, "figures": self._figures, "numbers": numbers}
+        write_json(self.folder / RECORD, record | {"claims": list(self._claims.values())})
 
 
 def forget(folder: Path) -> None:

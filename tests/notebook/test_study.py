@@ -180,3 +180,20 @@ def test_text_takes_the_type_of_the_default(text, default, value):
 def test_text_of_another_type_is_refused(text, default):
     with pytest.raises(ValueError, match="parameter x"):
         sources.typed("x", text, default)
+
+
+def test_only_a_claim_that_is_not_reproduced_has_a_cause(start, shown):
+    run = start()
+    run.claim("a", 1, "says", "measured", False, cause="better")
+    run.claim("b", 1, "says", "measured", True, cause="better")
+    run.claim("c", 1, "says", "measured", False, cause="better", needs_paper_scale=True)
+    assert [claim["cause"] for claim in saved(run)["claims"]] == ["better", "", ""]
+    assert ["ours is better" in text for text in shown] == [True, False, False]
+    with pytest.raises(ValueError, match="Did you mean 'round-off'"):
+        run.claim("d", 1, "says", "measured", True, cause="roundoff")
+
+
+def test_a_caption_is_saved_with_its_figure(start):
+    run = start()
+    run.figure(picture(), 8, caption="A line.")
+    assert saved(run)["figures"] == {"figure_08.png": {"label": "8", "caption": "A line."}}

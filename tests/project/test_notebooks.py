@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -105,3 +106,13 @@ def test_nbval_fails_when_a_printed_result_changes(pair, refreshed):
     result = subprocess.run([*command, "-rf", "."], cwd=pair.parent, capture_output=True, text=True)
     assert "1 failed, 3 passed" in result.stdout
     assert "FAILED 02_changed.ipynb::Cell 1" in result.stdout
+
+
+def test_a_tagged_cell_is_folded_when_jupyterlab_opens_the_pair(tmp_path):
+    shutil.copy(ROOT / "pyproject.toml", tmp_path)
+    (script := tmp_path / "notebooks/01_tiny.py").parent.mkdir()
+    script.write_text(SCRIPT.replace("# %%\n", '# %% tags=["fold"]\n'))
+    maintain.refresh(script)
+    files = jupytext.TextFileContentsManager(root_dir=str(tmp_path))
+    cells = files.get("notebooks/01_tiny.ipynb")["content"].cells
+    assert [cell.metadata.get("jupyter") for cell in cells] == [None, {"source_hidden": True}]
