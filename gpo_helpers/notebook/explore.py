@@ -24,6 +24,7 @@ from gpo_helpers.integration.stepping import IntegrationError
 from gpo_helpers.model.model import galerkin
 from gpo_helpers.model.report import ModelWarning
 from gpo_helpers.notebook import plots
+from gpo_helpers.notebook.look import PAPER_NAMES
 from gpo_helpers.reduction.basis import Basis
 from gpo_helpers.reduction.projection import METHODS, Projection
 
@@ -253,7 +254,7 @@ def _controls(picture: _Picture, first: Key) -> Any:
 
 
 def _name(method: str) -> str:
-    return plots.PAPER_NAMES.get(method, method)
+    return PAPER_NAMES.get(method, method)
 
 
 def _check(t: Array, solutions: Any, data: Any, ranks: list[int], methods: list[str]) -> None:

@@ -4,7 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
-from gpo_helpers.notebook import plots
+from gpo_helpers.notebook import look, plots
 
 RANKS = [5, 10, 15, 20]
 
@@ -43,9 +43,9 @@ def test_a_curve_with_nothing_on_the_scale_is_still_in_view(value):
 
 
 def test_a_method_keeps_its_colour_and_no_two_share_one():
-    (ax,) = plots.against_rank(RANKS, dict.fromkeys(plots.METHODS, RANKS)).axes
+    (ax,) = plots.against_rank(RANKS, dict.fromkeys(look.METHODS, RANKS)).axes
     colours = {line.get_label(): line.get_color() for line in ax.lines}
-    assert len(set(colours.values())) == len(plots.METHODS)
+    assert len(set(colours.values())) == len(look.METHODS)
     labels = ["r = 5", "SP-G, μ = 1", "SP-G, μ = 2"]
     _, first, second = plots.history(RANKS, dict.fromkeys(labels, RANKS), "error").axes[0].lines
     assert first.get_color() == second.get_color() == colours["SP-G"]
@@ -85,3 +85,40 @@ def test_mismatched_shapes_are_named():
         plots.against_rank(RANKS, {"SP-G": [1, 2]})
     with pytest.raises(ValueError, match="one field"):
         plots.space_time(RANKS, RANKS, np.ones((8, 4)))
+
+
+def test_a_drift_shows_round_off_and_a_blow_up():
+    energies = {"r = 5": [-2, -2 - 2e-12, -2, np.inf]}
+    (ax,) = plots.drift([0, 1, 2, 3], energies).axes
+    assert ax.get_yscale() == "log"
+    assert ax.lines[0].get_ydata()[:3] == pytest.approx([2.22e-16, 1e-12, 1e-12], rel=1e-3, abs=0)
+    assert marked(ax, "^") == [3]
+    with pytest.raises(ValueError, match="starts at 0"):
+        plots.drift([0, 1], {"r = 5": [0, 1]})
+
+
+def test_a_balance_sets_the_gain_beside_the_net_supply():
+    (ax,) = plots.energy_balance(([0, 1], [5, 7], [0, 3], [0, 1])).axes
+    ends = {line.get_label(): line.get_ydata()[-1] for line in ax.lines}
+    assert ends == {"supplied": 3, "dissipated": 1, "$H - H(0)$": 2, "net supply": 2}
+    with pytest.raises(ValueError, match="one value for each time"):
+        plots.energy_balance(([0, 1], [5, 7], [0], [0]))
+
+
+def test_eigenvalues_show_light_damping_but_not_round_off():
+    (damped,) = plots.eigenvalues({"full model": [-1e-5 + 2j], "matched": [-2e-5 + 2j]}).axes
+    assert marked(damped, "+") == [-1e-5] and np.ptp(damped.get_xlim()) < 1e-4
+    (undamped,) = plots.eigenvalues(np.array([1e-16 + 2j, -1e-16 - 2j])).axes
+    assert np.ptp(undamped.get_xlim()) > 1e-3
+    with pytest.raises(ValueError, match="vector of finite numbers"):
+        plots.eigenvalues(np.eye(2))
+
+
+def test_legends_abreast_have_full_size_text_and_do_not_overlap():
+    figure, axes = plots.panels(3)
+    for ax, labels in zip(axes, (look.METHODS, ["GP-OpInf, differences", "r"], "ab"), strict=True):
+        plots.against_rank(RANKS, dict.fromkeys(labels, RANKS), ax=ax)
+    figure.draw_without_rendering()
+    left, middle, right = (ax.get_legend().get_window_extent() for ax in axes)
+    assert left.x1 < middle.x0 and middle.x1 < right.x0
+    assert axes[0].get_legend().get_texts()[0].get_size() == axes[0].xaxis.label.get_size()
