@@ -62,6 +62,27 @@ def stack(maps: list[Matrix]) -> Matrix:
     return np.vstack(maps)
 
 
+def total(parts: list[Matrix]) -> Matrix:
+    """The sum of matrices of any kinds, or of vectors. None if there are none."""
+    if len(parts) > 1 and any(isinstance(M, LinearOperator) for M in parts):
+        parts = [aslinearoperator(M) for M in parts if not is_zero(M)]
+    return sum(parts[1:], parts[0]) if parts else None
+
+
+def is_zero(M: Matrix | None) -> bool:
+    """Whether M is absent or holds only zeros. A LinearOperator does not tell."""
+    if M is None or isinstance(M, LinearOperator):
+        return M is None
+    return not (M.count_nonzero() if sparse.issparse(M) else M.any())
+
+
+def equal(M: Matrix, N: Matrix) -> bool:
+    """Whether two matrices are the same object, or of one kind and with the same entries."""
+    if sparse.issparse(M) and sparse.issparse(N):
+        return M is N or (M.shape == N.shape and is_zero(M - N))
+    return M is N or (isinstance(M, np.ndarray) and type(N) is type(M) and np.array_equal(M, N))
+
+
 def _sound(name: str, L: LinearOperator) -> LinearOperator:
     """L, or a wrapper if its function takes only flat vectors or leaves imaginary noise."""
     probes = np.random.default_rng(0).standard_normal((L.shape[1], 2))

@@ -21,16 +21,17 @@ class BlackBox:
     gradient_of: Callable[[Array], Array]
     modes: Array | None = None  # with a center, the affine map to the functions' own states
     center: Array | None = None
+    factor: float = 1.0
 
     def value(self, y: Array) -> Array:
         if self.value_of is None:
             raise ValueError(
                 "This energy has no value function, so H is unknown. Give one to `from_functions`."
             )
-        return self._call("value", self.value_of, y)[0]
+        return self.factor * self._call("value", self.value_of, y)[0]
 
     def gradient(self, y: Array) -> Array:
-        gradient = self._call("gradient", self.gradient_of, y)
+        gradient = self.factor * self._call("gradient", self.gradient_of, y)
         return gradient if self.modes is None else self.modes.T @ gradient
 
     def hessian(self, y: Array) -> Array:
@@ -59,6 +60,12 @@ class BlackBox:
         return replace(
             self, modes=modes if self.modes is None else self.modes @ modes, center=center
         )
+
+    def times(self, factor: float) -> "BlackBox":
+        return replace(self, factor=factor * self.factor)
+
+    def __str__(self) -> str:
+        return "functions" if self.factor == 1 else f"{self.factor:.6g} functions"
 
     @np.errstate(all="ignore")
     def check(self, states: Array) -> None:

@@ -1,32 +1,61 @@
 """The energy H of a system y' = D ∇H(y)."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sparse
 import sympy
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
-from sympy.core.function import AppliedUndef
 
-from gpo_helpers.base.checks import Array, real_array
-from gpo_helpers.base.linalg import Matrix, matrix, stack, symmetric
+from gpo_helpers.base.checks import Array, nearest, real_array
+from gpo_helpers.base.linalg import Matrix, is_zero, matrix, symmetric, total
 from gpo_helpers.energy.blackbox import BlackBox
-from gpo_helpers.energy.potential import Density, Potential, like
+from gpo_helpers.energy.declaration import declared, placed, size_of
+from gpo_helpers.energy.parameters import (
+    ONE,
+    Values,
+    by_name,
+    coefficient,
+    evaluate,
+    renamed,
+    symbols_of,
+    value_of,
+)
+from gpo_helpers.energy.potential import Potential, like
+from gpo_helpers.energy.sums import Part, Sum, merge, summed
 from gpo_helpers.streaming.passes import shape_of, trajectories
 
 CHUNK = 2**15  # entries of a temporary array that keep a few of them in the processor's cache
+SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
+
+Term = tuple[sympy.Expr, "Energy"]  # a coefficient, and an energy without parameters
+
+
+class _NumericOnly:
+    """An attribute that each energy without parameters holds, and so hides this one."""
+
+    def __get__(self, energy: "Energy | None", owner: type) -> Any:
+        if energy is None:
+            return self
+        names = ", ".join(f"{s.name!r}: ..." for s in energy.parameters)
+        raise ValueError(
+            f"This energy has parameters without values. Give them with energy.subs({{{names}}})."
+        )
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Energy:
     """H(y) = ½ yᵀ A y + Σᵢ wᵢ f(fields at point i).
 
+    Energies can be added, and multiplied by numbers or by SymPy expressions in parameters.
+
     Parameters
     ----------
     A : (n, n) array, sparse matrix or LinearOperator
-        Symmetric. It may be None where `fields` holds matrices.
+        Symmetric. It may be None where `fields` holds matrices, or in a term of a sum.
     potential : SymPy expression, optional
         The function f.
     fields : sequence of symbols, or dict from symbols to (points, n) matrices, optional
@@ -34,23 +63,41 @@ class Energy:
         potential's one symbol stands for all of y.
     weights : float or (points,) array, optional
         The wᵢ, by default 1.
+    parameters : sequence of symbols, optional
+        The symbols of the potential that stand for numbers. Each must come out as a factor.
     """
 
-    quadratic: Matrix | None
-    potential: Potential | BlackBox | None
+    quadratic: Matrix | None = _NumericOnly()
+    potential: Part | Sum | None = _NumericOnly()  # type: ignore[assignment]
     linear: Array | None = None  # restriction to a centred basis adds linear · y + constant
     constant: float = 0.0
+    _terms: tuple[Term, ...] = ()  # in place of all the above, if there are parameters
+
+    __array_ufunc__ = None  # so that a NumPy number on the left leaves the operation to us
 
     def __init__(
-        self, A: Matrix, potential: Any = None, fields: Any = None, weights: Any = None
+        self,
+        A: Matrix,
+        potential: Any = None,
+        fields: Any = None,
+        weights: Any = None,
+        *,
+        parameters: Any = (),
     ) -> None:
-        if A is None and isinstance(fields, Mapping) and fields:
-            A = sparse.csr_array((matrix("fields", next(iter(fields.values()))).shape[1],) * 2)
-        A = symmetric(matrix("A", A))
-        if potential is None and not (fields is None and weights is None):
-            raise ValueError("fields and weights describe a potential. Give potential= as well.")
-        term = None if potential is None else _potential(potential, fields, weights, A.shape[0])
-        vars(self).update(quadratic=A, potential=term)
+        if potential is None and not (fields is None and weights is None and not parameters):
+            raise ValueError(
+                "fields, weights and parameters describe a potential. Give potential= as well. "
+                "For a parameter in front of A, write c * Energy(A)."
+            )
+        pairs = [] if potential is None else declared(potential, fields, weights, parameters)
+        if A is None and pairs:
+            n = size_of(pairs[0][1])
+        else:
+            A = symmetric(matrix("A", A))
+            n = A.shape[0]
+        parts = [(theta, _sized(assemble(None, V), n)) for theta, V in pairs]
+        known = [] if A is None else [(ONE, assemble(A, None))]
+        vars(self).update(vars(from_terms(known + parts)))
 
     @classmethod
     def from_functions(
@@ -64,12 +111,57 @@ class Energy:
     @property
     def size(self) -> int | None:
         """The length n of a state, or None for a black box, which does not tell."""
-        return None if self.quadratic is None else int(self.quadratic.shape[0])
+        A = terms(self)[0][1].quadratic
+        return None if A is None else int(A.shape[0])
 
     @property
     def has_value(self) -> bool:
         """Whether H itself is known, and not just its gradient."""
-        return not (isinstance(self.potential, BlackBox) and self.potential.value_of is None)
+        return not any(isinstance(V, BlackBox) and V.value_of is None for V in potentials(self))
+
+    @cached_property
+    def parameters(self) -> tuple[sympy.Symbol, ...]:
+        """The symbols that still need values, in the order of their names."""
+        return symbols_of(theta for theta, _ in self._terms)
+
+    def subs(self, values: Values) -> "Energy":
+        """This energy with numbers for some or all parameters, given by symbol or by name."""
+        names = [s.name for s in self.parameters]
+        for name in by_name(values):
+            if name not in names:
+                raise ValueError(
+                    f"{name} is no parameter of this energy, which has "
+                    f"{', '.join(names) or 'none'}.{nearest(name, names)}"
+                )
+        return substituted(self, values)
+
+    def __add__(self, other: Any) -> "Energy":
+        if not isinstance(other, Energy):
+            other = assemble(None, None, constant=1.0) * coefficient("A term of an energy", other)
+        return from_terms(terms(self) + terms(other))
+
+    def __mul__(self, factor: Any) -> "Energy":
+        factor = coefficient("The factor of an energy", factor)
+        return from_terms([(factor * theta, H) for theta, H in terms(self)])
+
+    def __truediv__(self, divisor: Any) -> "Energy":
+        if (divisor := coefficient("The divisor of an energy", divisor)).is_zero:
+            raise ValueError("An energy cannot be divided by zero.")
+        return self * (1 / divisor)
+
+    def __neg__(self) -> "Energy":
+        return self * -1
+
+    def __pos__(self) -> "Energy":
+        return self
+
+    def __sub__(self, other: Any) -> "Energy":
+        return self + -other
+
+    def __rsub__(self, other: Any) -> "Energy":
+        return -self + other
+
+    __radd__, __rmul__ = __add__, __mul__
 
     def __call__(self, states: Any) -> Any:
         """H at one state (n,), or at each column of (n, k), which may be on disk."""
@@ -95,13 +187,13 @@ class Energy:
         if self.potential is None:
             return self.quadratic
         A, C = self.quadratic, self.potential.hessian(self._states(state))
-        if isinstance(A, LinearOperator) or isinstance(C, LinearOperator):
-            return aslinearoperator(A) + aslinearoperator(C)
-        return C if A is None else A + C
+        return C if A is None else total([A, C])
 
     def restrict(self, modes: Array, center: Array | None = None) -> "Energy":
         """The reduced energy x ↦ H(center + modes @ x), for modes (n, r)."""
         modes = self._states(modes)
+        if self._terms:
+            return from_terms([(theta, H.restrict(modes, center)) for theta, H in self._terms])
         zero = np.zeros(modes.shape[1])
         A = np.diag(zero) if self.quadratic is None else modes.T @ (self.quadratic @ modes)
         y = np.zeros(len(modes)) if center is None else center
@@ -113,12 +205,12 @@ class Energy:
         )
 
     def __repr__(self) -> str:
-        if isinstance(self.potential, BlackBox):
+        if isinstance(vars(self).get("potential"), BlackBox) and self.size is None:
             return "Energy(from functions)"
-        rest = "" if self.potential is None else f" + Σ w ({self.potential.density.expression})"
-        return f"Energy(½ yᵀAy{rest}, n = {self.size})"
+        return f"Energy({formula(self)}, n = {self.size})"
 
     def _states(self, states: Any) -> Array:
+        _require_size(self)
         y = real_array("states", states)
         if y.ndim not in (1, 2) or self.size not in (None, len(y)):
             raise self._mismatch(y.shape)
@@ -139,7 +231,8 @@ class Energy:
         if V is not None and ys[0].ndim == 1:
             result += getattr(V, method)(*ys)
         elif V is not None:
-            for part in V.slabs() if isinstance(V, Potential) else [V]:
+            slabs = (W.slabs() if isinstance(W, Potential) else [W] for W in potentials(self))
+            for part in chain.from_iterable(slabs):
                 width = 8 + (CHUNK // part.weights.size if isinstance(part, Potential) else 0)
                 for j in range(0, ys[0].shape[1], width):
                     columns = slice(j, j + width)
@@ -160,7 +253,7 @@ def affine_gradient(energy: Energy, y: Array) -> Array:
 
 def assemble(
     quadratic: Matrix | None,
-    potential: Potential | BlackBox | None,
+    potential: Part | Sum | None,
     linear: Array | None = None,
     constant: float = 0.0,
 ) -> Energy:
@@ -177,6 +270,7 @@ def checked_energy(energy: Any, size: int) -> Energy:
             f"energy is a {type(energy).__name__}, but must be an Energy. Make one with "
             "Energy(A, potential=...), Energy.from_functions(value, gradient) or problem.energy()."
         )
+    _require_size(energy)
     if energy.size not in (None, size):
         raise ValueError(
             f"energy is for states of size {energy.size}, but the states have size {size}. "
@@ -187,61 +281,117 @@ def checked_energy(energy: Any, size: int) -> Energy:
 
 def check_gradient(energy: Energy, states: Array) -> None:
     """Test a black box near some states (n, k). Any other gradient is right by construction."""
-    if isinstance(energy.potential, BlackBox):
-        energy.potential.check(states)
+    for V in potentials(energy):
+        if isinstance(V, BlackBox):
+            V.check(states)
 
 
-def _potential(expression: Any, fields: Any, weights: Any, n: int) -> Potential:
-    density = _density(expression, fields)
-    m, lift = len(density.symbols), None
-    if isinstance(fields, Mapping):
-        maps = [matrix(f"fields[{u}]", B) for u, B in fields.items()]
-        if {B.shape for B in maps} != {(maps[0].shape[0], n)}:
-            raise ValueError(
-                f"The matrices in fields have shapes {[B.shape for B in maps]}. Each must be "
-                f"(points, {n}), with the same points."
-            )
-        lift = stack(maps)
-    elif n % m:
-        raise ValueError(
-            f"fields names {m} equal parts, but A has size {n}. For other layouts give a dict, "
-            "fields={u: B}, where u = B @ y."
-        )
-    points = (n if lift is None else lift.shape[0]) // m
-    w = real_array("weights", 1.0 if weights is None else weights).ravel()
-    if w.size not in (1, points):
-        raise ValueError(
-            f"weights has {w.size} entries. Give one, or one for each of {points} points."
-        )
-    return Potential(density, w * np.ones(points), lift)
+def terms(energy: Energy) -> tuple[Term, ...]:
+    """The pairs (θ, H) of energy = Σ θ H. No two have the same θ, and a known term comes first."""
+    return energy._terms or ((ONE, energy),)
 
 
-def _density(expression: Any, fields: Any) -> Density:
-    if not isinstance(expression, sympy.Expr) or isinstance(expression, sympy.MatrixExpr):
-        raise TypeError(
-            f"potential is a {type(expression).__name__}, but must be a SymPy expression, such as "
-            "u**4 / 4 with u = sympy.Symbol('u'). For functions, use Energy.from_functions."
-        )
-    found = sorted(expression.free_symbols, key=str)
-    if fields is None and len(found) > 1:
+def coefficients(energy: Energy, values: Values) -> Array:
+    """The θ of `terms` at these values, among which may be those of other parameters."""
+    return evaluate([theta for theta, _ in terms(energy)], values)
+
+
+def potentials(energy: Energy) -> list[Part]:
+    """The potentials and black boxes of all terms, without their coefficients θ."""
+    found = (H.potential for _, H in terms(energy) if H.potential is not None)
+    return [part for V in found for part in (V.parts if isinstance(V, Sum) else [V])]
+
+
+def substituted(energy: Energy, values: Values) -> Energy:
+    """Like `Energy.subs`, but `values` may hold other parameters too.
+
+    With a value for each parameter this needs no SymPy, and keeps the potentials one for one.
+    """
+    named = by_name(values)
+    given = {s.name: value_of(s.name, named[s.name]) for s in energy.parameters if s.name in named}
+    if not given:
+        return energy
+    if len(given) == len(energy.parameters):
+        return combination(coefficients(energy, given), [H for _, H in terms(energy)])
+    return from_terms(
+        (coefficient(f"The coefficient {theta} at {given}", renamed(theta, given)), H)
+        for theta, H in terms(energy)
+    )
+
+
+def combination(factors: Iterable[float], energies: Sequence[Energy]) -> Energy:
+    """Σ factor · H, for energies of one size and without parameters."""
+    pairs = list(zip(map(float, factors), energies, strict=True))
+
+    def added(name: str) -> Any:
+        parts = ((c, getattr(H, name)) for c, H in pairs)
+        return total([M if c == 1 else c * M for c, M in parts if M is not None])
+
+    parts = [V.times(c) for c, H in pairs for V in potentials(H)]
+    return assemble(added("quadratic"), summed(parts), added("linear"), added("constant"))
+
+
+def merged(energy: Energy) -> Energy:
+    """An energy without parameters, with one potential for those that share their points."""
+    V = summed(merge(potentials(energy)))
+    return assemble(energy.quadratic, V, energy.linear, energy.constant)
+
+
+def from_terms(pairs: Iterable[Term]) -> Energy:
+    """Σ θ H, with one term for each distinct θ."""
+    pairs = list(pairs)
+    if len(sizes := {H.size for _, H in pairs} - {None}) > 1:
         raise ValueError(
-            f"potential has the symbols {found}. Substitute a number for each parameter with "
-            ".subs(), and list the others in fields=."
+            f"The energies are for states of the sizes {sizes}, and cannot be "
+            "added. Build each for the whole state, with zero blocks for the fields that it lacks."
         )
-    if fields is None:
-        fields = found or [sympy.Symbol("u")]
-    symbols = tuple(fields) if isinstance(fields, Mapping | Sequence) else (fields,)
-    if not symbols or not all(isinstance(u, sympy.Symbol) for u in symbols):
-        raise TypeError(
-            f"fields holds {symbols}, but must hold the SymPy symbols of the potential."
-        )
-    if len(set(symbols)) < len(symbols):
-        raise ValueError(f"fields repeats a symbol in {symbols}. Give each part its own.")
-    if stray := [*(u for u in found if u not in symbols), *expression.atoms(AppliedUndef)]:
+    n = sizes.pop() if sizes else None
+    symbols = {s.name: s for s in symbols_of(theta for theta, _ in pairs)}
+    groups: dict[sympy.Expr, list[tuple[float, Energy]]] = {ONE: []}
+    for theta, H in pairs:
+        theta = renamed(theta, symbols)
+        key, factor = (ONE, float(theta)) if theta.is_number else (theta, 1.0)
+        groups.setdefault(key, []).append((factor, _sized(H, n)))
+    found = [(theta, _added(group)) for theta, group in groups.items() if group]
+    if all(theta == ONE for theta, _ in found):
+        return found[0][1]
+    energy = object.__new__(Energy)
+    vars(energy).update(_terms=tuple(found))
+    return energy
+
+
+def formula(energy: Energy) -> str:
+    """H in symbols. The matrices of several terms are numbered."""
+    texts, matrices = [], [H for _, H in terms(energy) if not is_zero(H.quadratic)]
+    for theta, H in terms(energy):
+        parts = list(map(str, potentials(H)))
+        if H in matrices:
+            index = str(matrices.index(H) + 1).translate(SUBSCRIPTS) if len(matrices) > 1 else ""
+            parts.insert(0, f"½ yᵀA{index}y")
+        text = " + ".join(parts or [f"{H.constant:g}"])
+        if theta != ONE:
+            factor = f"({theta})" if theta.is_Add else theta
+            text = f"{factor} · ({text})" if len(parts) > 1 else f"{factor} · {text}"
+        texts.append(text)
+    return " + ".join(texts)
+
+
+def _added(group: list[tuple[float, Energy]]) -> Energy:
+    factors, energies = zip(*group, strict=True)
+    return energies[0] if factors == (1,) else merged(combination(factors, energies))
+
+
+def _sized(energy: Energy, n: int | None) -> Energy:
+    """`energy` for states of size n, if it has no size of its own."""
+    if n is None or energy.size is not None:
+        return energy
+    parts = [placed(V, n) if isinstance(V, Potential) else V for V in potentials(energy)]
+    return assemble(sparse.csr_array((n, n)), summed(parts), energy.linear, energy.constant)
+
+
+def _require_size(energy: Energy) -> None:
+    if energy.size is None and any(isinstance(V, Potential) for V in potentials(energy)):
         raise ValueError(
-            f"potential has the stray symbols {stray}, which are not among the fields {symbols}. "
-            "Substitute numbers for them with .subs(), or add them to fields=."
+            "A is None, and nothing else tells this energy's size. Add an energy that has a "
+            "matrix, or give A=scipy.sparse.csr_array((n, n))."
         )
-    if expression.has(sympy.I, sympy.nan, sympy.zoo):
-        raise ValueError(f"potential is {expression}, but must be real. Write it in real fields.")
-    return Density(expression, symbols)

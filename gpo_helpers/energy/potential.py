@@ -137,7 +137,7 @@ class Potential:
     """V(y) = Σᵢ wᵢ f(fields at point i), where the stacked fields are lift @ y + offset."""
 
     density: Density
-    weights: Array  # (points,)
+    weights: Array  # (points,); or (), in a term that waits for a sum to give it a size
     lift: Matrix | None = None  # (fields · points, n); None is the identity
     offset: Array | None = None  # (fields · points,)
 
@@ -192,6 +192,14 @@ class Potential:
         lift = modes if self.lift is None else np.asarray(self.lift @ modes)
         offset = self.offset if center is None else self.fields(center).ravel()
         return replace(self, lift=lift, offset=offset)
+
+    def times(self, factor: float) -> "Potential":
+        return self if factor == 1 else replace(self, weights=factor * self.weights)
+
+    def __str__(self) -> str:
+        w = np.unique(self.weights)
+        factor = "w" if len(w) > 1 or w[0] == 1 else f"{w[0]:.6g}"
+        return f"Σ {factor} ({self.density.expression})"
 
     def sample(self, points: Any, factors: Array | float = 1.0) -> "Potential":
         """A restricted potential summed over some points alone, with their weights scaled."""
