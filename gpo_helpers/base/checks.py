@@ -2,7 +2,9 @@
 
 import difflib
 from collections.abc import Iterable
+from contextlib import suppress
 from numbers import Integral, Real
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -54,6 +56,9 @@ def real_array(name: str, value: Any, origin: tuple[int, ...] | None = None) -> 
     """A finite float64 array. `origin` is its place in a larger array, for the message."""
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries. Fill them, or remove those rows or columns.")
+    for densify in ("toarray", "todense"):  # of SciPy's sparse arrays, and of PyData's
+        if hasattr(value, densify):
+            raise TypeError(f"{name} is sparse, but must be dense. Convert it with .{densify}().")
     try:
         array = np.asarray(value)
     except ValueError:
@@ -61,7 +66,7 @@ def real_array(name: str, value: Any, origin: tuple[int, ...] | None = None) -> 
     if array.dtype.kind not in "biufc":
         raise TypeError(
             f"{name} must be an array of numbers, but is a {type(value).__name__} "
-            f"of dtype {array.dtype}. Convert it with np.asarray(..., dtype=float)."
+            f"of dtype {array.dtype}. {_conversion(value, array)}"
         )
     if not np.isfinite(array).all():
         bad = np.argwhere(~np.isfinite(np.atleast_1d(array)))
@@ -80,6 +85,19 @@ def real_array(name: str, value: Any, origin: tuple[int, ...] | None = None) -> 
             )
         array = array.real
     return array.astype(float, copy=False)
+
+
+def _conversion(value: Any, array: NDArray[Any]) -> str:
+    """How to make numbers of what is not. A conversion is advised only if it succeeds."""
+    if array.dtype.kind in "mM":
+        origin = "(x - x[0])" if array.dtype.kind == "M" else "x"
+        return f"Convert it to seconds, as in {origin} / np.timedelta64(1, 's')."
+    if isinstance(value, str | PathLike):
+        return "For a file, give what read_snapshots(path) returns."
+    with suppress(TypeError, ValueError):
+        if np.isfinite(array.astype(float)).all():  # None would become NaN
+            return "Convert it with np.asarray(..., dtype=float)."
+    return "Give the numbers alone, as one NumPy array."
 
 
 def times(t: Any, name: str = "t") -> Array:

@@ -22,9 +22,10 @@ def free_memory() -> int:
 
 
 def require_memory(what: str, size: int, remedy: str, copies: float = 1) -> None:
-    """Refuse to read `size` bytes, held `copies` times over on the way, if they do not fit."""
+    """Refuse a result of `size` bytes, held `copies` times over on the way, if it does not fit."""
     if size * copies > 2**20 and size * copies > (free := free_memory()):
+        peak = f", and needs {size * copies / 1e9:,.1f} GB on the way" if copies != 1 else ""
         raise ValueError(
-            f"{what} takes {size / 1e9:,.1f} GB, and reading it needs {size * copies / 1e9:,.1f} "
-            f"GB of memory, but {free / 1e9:,.1f} GB are free. {remedy}"
+            f"{what} takes {size / 1e9:,.1f} GB{peak}, but {free / 1e9:,.1f} GB of memory are "
+            f"free. {remedy}"
         )

@@ -1,8 +1,7 @@
 """Stiffness matrices on uniform grids: the usual quadratic part of an energy."""
 
 from collections.abc import Callable, Sequence
-from functools import reduce
-from math import prod
+from functools import partial, reduce
 
 import numpy as np
 import scipy.fft
@@ -12,7 +11,13 @@ from scipy.sparse.linalg import LinearOperator
 from gpo_helpers.base.checks import Array, choice, count, number
 from gpo_helpers.base.linalg import Matrix
 
-BOUNDARIES = ("periodic", "dirichlet", "neumann")
+# For each boundary, the transform to the waves that satisfy it, and its inverse.
+TRANSFORMS: dict[str, tuple[Callable[..., Array], Callable[..., Array]]] = {
+    "periodic": (scipy.fft.fftn, scipy.fft.ifftn),
+    "dirichlet": (partial(scipy.fft.dstn, type=1), partial(scipy.fft.idstn, type=1)),
+    "neumann": (partial(scipy.fft.dctn, type=2), partial(scipy.fft.idctn, type=2)),
+}
+BOUNDARIES = tuple(TRANSFORMS)
 
 
 def stiffness_matrix(
@@ -77,19 +82,15 @@ def _spectral(axes: list[tuple[int, float]], boundary: str) -> LinearOperator:
         skip = boundary == "dirichlet"
         return np.pi * (np.arange(n) + skip) / ((n + skip) * h)
 
-    transforms: dict[str, tuple[Callable[..., Array], Callable[..., Array], dict[str, int]]] = {
-        "periodic": (scipy.fft.fftn, scipy.fft.ifftn, {}),
-        "dirichlet": (scipy.fft.dstn, scipy.fft.idstn, {"type": 1}),
-        "neumann": (scipy.fft.dctn, scipy.fft.idctn, {"type": 2}),
-    }
-    forward, backward, kind = transforms[boundary]
     symbol = reduce(np.add.outer, [wavenumbers(n, h) ** 2 for n, h in axes])
-    over = tuple(range(len(axes)))
+    apply = partial(_multiply, symbol, boundary)  # unlike a closure, this can be pickled
+    return LinearOperator((symbol.size, symbol.size), apply, apply, apply, float, apply)
 
-    def apply(u: Array) -> Array:
-        spectrum = forward(u.reshape(*symbol.shape, -1), axes=over, **kind)
-        Ku = backward(symbol[..., None] * spectrum, axes=over, **kind).reshape(u.shape)
-        return Ku if np.iscomplexobj(u) else Ku.real
 
-    size = prod(symbol.shape)
-    return LinearOperator((size, size), apply, apply, apply, float, apply)
+def _multiply(symbol: Array, boundary: str, u: Array) -> Array:
+    """Scale each wave in u by its entry of the symbol."""
+    forward, backward = TRANSFORMS[boundary]
+    axes = tuple(range(symbol.ndim))
+    spectrum = forward(u.reshape(*symbol.shape, -1), axes=axes)
+    Ku = backward(symbol[..., None] * spectrum, axes=axes).reshape(u.shape)
+    return Ku if np.iscomplexobj(u) else Ku.real

@@ -9,9 +9,9 @@ from contextlib import suppress
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator, cg
-from threadpoolctl import threadpool_limits
 
 from gpo_helpers.base.checks import Array
+from gpo_helpers.base.threads import one_blas_thread
 from gpo_helpers.inference.semidefinite import Nearest, negative_factor, warn_unconverged
 
 ATTEMPTS = 4  # solves by Clarabel; one or two are usual
@@ -73,7 +73,7 @@ def barrier(problem: Nearest) -> Array:
     margin = np.sqrt(problem.cost(problem.guess()) + problem.slack(0))
     G = np.diag(np.sqrt(np.abs(problem.target.diagonal()) + margin))  # well inside the cone
     beta = problem.cost(-G @ G.T) / r
-    with threadpool_limits(1):
+    with one_blas_thread():
         for _ in range(STEPS):
             G, decrement = _descend(problem, G, beta)
             if decrement < CENTRED:

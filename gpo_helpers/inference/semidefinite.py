@@ -10,9 +10,9 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from gpo_helpers.base.checks import EPS, Array
+from gpo_helpers.base.threads import one_blas_thread
 
 TOLERANCE = 1e-7  # on the cost, relative to its minimum
 ITERATIONS = 5000  # several times what the hardest test problem takes
@@ -70,7 +70,7 @@ def admm(problem: Nearest) -> Array:
     d, scaled = np.ones(len(point)), problem
     midway, due, best = PERIOD // 2, PERIOD, (np.inf, point)
     bound = problem.offset  # below the minimum
-    with threadpool_limits(1):  # threads only slow down matrices this small
+    with one_blas_thread():  # threads only slow down matrices this small
         for iteration in range(ITERATIONS):
             G = negative_factor(point)
             S = -G @ G.T

@@ -1,21 +1,24 @@
 """The reduced basis, by proper orthogonal decomposition (POD)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 
-from gpo_helpers.base.checks import EPS, Array, choice, count, number, real_array
+from gpo_helpers.base.checks import EPS, Array, choice, number, real_array
 from gpo_helpers.energy.potential import like
-from gpo_helpers.reduction.svd import Blocks, leading_svd
+from gpo_helpers.reduction import basis_checks as checked
+from gpo_helpers.reduction.svd import Blocks, Factors, leading_svd
 from gpo_helpers.streaming.passes import Snapshots, by_row, inner_products, shape_of, trajectories
+from gpo_helpers.streaming.tiles import slices
 
 Rank = int | Sequence[int]
 
 FIRST_GUESS = 24  # modes tried first for a tolerance, and doubled until it is met
+STILL = 1e-4  # of its center: the least size of a block, which is not small for keeping still
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,18 +28,25 @@ class Basis:
     Attributes
     ----------
     modes : (n, r) ndarray
-        Block diagonal, for equal parts of the state.
+        Orthonormal, and block diagonal.
     singular_values : (r,) ndarray
         One for each mode, so they fall within each block.
     ranks : tuple of ints
         The number of modes of each block.
     center : (n,) ndarray or None
+    sizes : tuple of ints
+        The number of rows of each block. By default they are equal.
     """
 
     modes: Array
     singular_values: Array
     ranks: tuple[int, ...]
     center: Array | None = None
+    sizes: tuple[int, ...] = field(default=(), kw_only=True)
+
+    def __post_init__(self) -> None:
+        vars(self).update(checked.fields(**vars(self)))
+        checked.orthonormal(self.modes, self.parts)
 
     @property
     def rank(self) -> int:
@@ -46,14 +56,15 @@ class Basis:
     def compress(self, states: Any) -> Array:
         """The coordinates (r,) or (r, k) of states (n,) or (n, k)."""
         if type(states) is not np.ndarray and shape_of(states)[:-1] == (len(self.modes),):
-            return inner_products([trajectories(states)[0].centered(self.center)], self.modes)[0]
-        y = _columns("states", states, len(self.modes))
+            stored = trajectories(states)[0].centered(self.center)
+            return inner_products([stored], self.modes)[0]
+        y = checked.columns("states", states, len(self.modes))
         y = y if self.center is None else y - like(self.center, y)
         return np.concatenate([self.modes[rows, own].T @ y[rows] for rows, own in self.parts])
 
     def decompress(self, coordinates: Any) -> Array:
         """The states (n,) or (n, k) of coordinates (r,) or (r, k)."""
-        x = _columns("coordinates", coordinates, self.rank)
+        x = checked.columns("coordinates", coordinates, self.rank)
         y = np.empty((len(self.modes), *x.shape[1:]))
         for rows, own in self.parts:
             np.matmul(self.modes[rows, own], x[own], out=y[rows])
@@ -63,25 +74,20 @@ class Basis:
 
     def truncate(self, rank: Rank) -> "Basis":
         """The basis of the first `rank` modes of each block."""
-        ranks = _ranks(rank, len(self.ranks), self.ranks, "the basis has only")
+        ranks = checked.ranks(rank, self.ranks, ["the basis has only"] * len(self.ranks))
         kept = self._leading(ranks)
         modes = np.ascontiguousarray(self.modes[:, kept])
-        return replace(self, modes=modes, singular_values=self.singular_values[kept], ranks=ranks)
+        return unchecked_basis(modes, self.singular_values[kept], ranks, self.center, self.sizes)
 
     def _leading(self, ranks: tuple[int, ...]) -> Any:
         """The indices of the first modes of each block."""
-        return np.concatenate(
-            [own.start + np.arange(r) for (_, own), r in zip(self.parts, ranks, strict=True)]
-        )
+        starts = [own.start for _, own in self.parts]
+        return np.concatenate([i + np.arange(r) for i, r in zip(starts, ranks, strict=True)])
 
     @cached_property
     def parts(self) -> list[tuple[slice, slice]]:
         """For each block, its rows of the state and its own modes."""
-        n, ends = len(self.modes) // len(self.ranks), np.cumsum(self.ranks).tolist()
-        return [
-            (slice(i * n, (i + 1) * n), slice(end - r, end))
-            for i, (r, end) in enumerate(zip(self.ranks, ends, strict=True))
-        ]
+        return list(zip(slices(self.sizes), slices(self.ranks), strict=True))
 
     @cached_property
     def scale(self) -> Array:
@@ -90,22 +96,37 @@ class Basis:
         Dividing by it frees a fit from the units of the fields. Powers of two round nothing.
         """
         sizes = np.array([self.singular_values[own][0] for _, own in self.parts])
-        if self.center is not None:  # a block that stays at its center is not small, but still
-            sizes = np.maximum(sizes, [1e-4 * np.abs(self.center[i]).max() for i, _ in self.parts])
-        sizes = np.where(sizes > 0, sizes / sizes.max(), 1.0)
+        if self.center is not None:
+            centers = np.array([np.abs(self.center[rows]).max() for rows, _ in self.parts])
+            sizes = np.maximum(sizes, STILL * centers)
+        sizes = np.where(sizes > 0, sizes / (sizes.max() or 1), 1.0)
         return np.repeat(2 ** np.round(np.log2(sizes)), self.ranks)
 
     def __repr__(self) -> str:
         ranks = " + ".join(map(str, self.ranks))
-        return (
-            f"Basis(n = {len(self.modes)}, rank {ranks}{', centred' * (self.center is not None)})"
-        )
+        centred = "" if self.center is None else ", centred"
+        return f"Basis(n = {len(self.modes)}, rank {ranks}{centred})"
+
+
+def unchecked_basis(
+    modes: Array,
+    singular_values: Array,
+    ranks: tuple[int, ...],
+    center: Array | None,
+    sizes: tuple[int, ...],
+) -> Basis:
+    """A basis from parts that are sound by construction, or that a saved model was fitted on."""
+    basis = object.__new__(Basis)
+    vars(basis).update(
+        modes=modes, singular_values=singular_values, ranks=ranks, center=center, sizes=sizes
+    )
+    return basis
 
 
 def pod(
     states: Any,
     rank: Rank | None = None,
-    blocks: int = 1,
+    blocks: int | Sequence[int] = 1,
     center: Any = None,
     *,
     tolerance: float | None = None,
@@ -118,8 +139,8 @@ def pod(
     states : (n, k) array, or a list of them
     rank : int, or one int for each block
         Modes per block.
-    blocks : int
-        Equal parts of the state, with a basis each.
+    blocks : int, or a sequence of ints
+        Parts of the state with a basis each: how many equal ones, or the rows of each.
     center : None, "initial", "mean" or (n,) array
         Subtracted first. "initial" is the first snapshot of the first run.
     tolerance : float
@@ -128,54 +149,57 @@ def pod(
     cotangent_lift : bool
         Give all blocks the same modes, from their snapshots side by side.
     """
-    runs = trajectories(states)
-    n = runs[0].shape[0]
-    if n % count("blocks", blocks):
-        raise ValueError(f"blocks is {blocks}, but a state of size {n} has no such equal parts.")
+    runs = trajectories(states, size=_stated_size(blocks, center))
+    sizes = checked.block_sizes(blocks, runs[0].shape[0])
     if (rank is None) == (tolerance is None):
         raise ValueError("Give one of rank= (modes per block) and tolerance= (a relative error).")
-    if cotangent_lift and blocks == 1:
-        raise ValueError("cotangent_lift shares modes between blocks. Give blocks=2 as well.")
+    if cotangent_lift and (len(sizes) == 1 or len(set(sizes)) > 1):
+        raise ValueError("cotangent_lift shares modes between equal blocks. Give blocks=2 as well.")
     center = _center(center, runs)
-    Y = Blocks([run.centered(center) for run in runs], blocks, cotangent_lift)
-    if rank is not None:
-        source = f"{Y.shape[1]} snapshots of size {Y.shape[0]} span at most"
-        ranks = _ranks(rank, blocks, (min(Y.shape),) * blocks, source)
-        U, s, _ = leading_svd(Y, max(ranks))
+    Y = Blocks([run.centered(center) for run in runs], sizes, cotangent_lift)
+    if rank is None:
+        factors, ranks = _to_tolerance(Y, number("tolerance", tolerance, above=0, below=1))
     else:
-        U, s, ranks = _to_tolerance(Y, number("tolerance", tolerance, above=0, below=1))
-    if not s.any():
+        factors, ranks = _to_rank(Y, rank)
+    if not any(part.s.any() for part in factors):
         raise ValueError(
             "states are constant: all equal the center, or zero. Give snapshots that move."
         )
-    modes = scipy.linalg.block_diag(*(U[b % len(U), :, :r] for b, r in enumerate(ranks)))
-    values = np.concatenate([s[b % len(s), :r] for b, r in enumerate(ranks)])
-    return Basis(modes, values, ranks, center)
+    kept = list(zip(Y.by_block(factors), ranks, strict=True))
+    modes = scipy.linalg.block_diag(*(part.U[:, :r] for part, r in kept))
+    singular_values = np.concatenate([part.s[:r] for part, r in kept])
+    return unchecked_basis(modes, singular_values, ranks, center, sizes)
 
 
-def _to_tolerance(Y: Blocks, tolerance: float) -> tuple[Array, Array, tuple[int, ...]]:
-    guess = min(FIRST_GUESS, *Y.shape)
+def _stated_size(blocks: Any, center: Any) -> int | None:
+    """The length of a state, if the options tell it."""
+    if np.ndim(blocks):
+        return sum(checked.listed_sizes(blocks))
+    return np.size(center) if np.ndim(center) else None
+
+
+def _to_rank(Y: Blocks, rank: Rank) -> tuple[list[Factors], tuple[int, ...]]:
+    shapes = Y.by_block(Y.shapes)
+    reasons = [f"{k} snapshots of size {n} span at most" for n, k in shapes]
+    ranks = checked.ranks(rank, [min(shape) for shape in shapes], reasons)
+    return leading_svd(Y, max(ranks)), ranks
+
+
+def _to_tolerance(Y: Blocks, tolerance: float) -> tuple[list[Factors], tuple[int, ...]]:
+    tolerance = max(tolerance, 20 * EPS)  # none reaches below round-off
+    guess = FIRST_GUESS
     while True:
-        U, s, W = leading_svd(Y, guess)
-        # lost[b, r] is the squared error of r modes. No tolerance reaches below round-off.
-        lost = np.column_stack([s**2, Y.distance(U, W)])[:, ::-1].cumsum(axis=1)[:, ::-1]
-        needed = np.sum(lost > max(tolerance, 20 * EPS) ** 2 * lost[:, :1], axis=1)
-        if needed.max() <= guess or s.shape[1] == min(Y.shape):
-            return U, s, tuple(np.resize(needed.clip(1, s.shape[1]), Y.count).tolist())
-        guess = min(2 * guess, *Y.shape)
-        del U  # before a larger one is made
-
-
-def _ranks(rank: Any, blocks: int, limits: tuple[int, ...], source: str) -> tuple[int, ...]:
-    ranks = tuple(count("rank", r) for r in (rank if np.ndim(rank) else [rank] * blocks))
-    if len(ranks) != blocks:
-        raise ValueError(
-            f"rank has {len(ranks)} entries for {blocks} block(s). Give one, or one each."
-        )
-    for r, limit in zip(ranks, limits, strict=True):
-        if r > limit:
-            raise ValueError(f"rank is {r}, but {source} {limit} modes. Lower the rank.")
-    return ranks
+        factors = leading_svd(Y, guess)
+        ranks, settled = [], True
+        for part, rest, shape in zip(factors, Y.distances(factors), Y.shapes, strict=True):
+            lost = np.cumsum(np.append(part.s**2, rest)[::-1])[::-1]  # by 0, 1, 2, … modes
+            needed = int(np.sum(lost > tolerance**2 * lost[0]))
+            ranks.append(min(max(needed, 1), part.s.size))
+            settled &= needed <= guess or part.s.size == min(shape)
+        if settled:
+            return factors, tuple(Y.by_block(ranks))
+        guess *= 2
+        del factors, part  # before larger ones are made
 
 
 def _center(center: Any, runs: list[Snapshots]) -> Array | None:
@@ -183,18 +207,8 @@ def _center(center: Any, runs: list[Snapshots]) -> Array | None:
         return None
     if not isinstance(center, str):
         vector = real_array("center", center).ravel().copy()
-        return _columns("center", vector, runs[0].shape[0])
+        return checked.columns("center", vector, runs[0].shape[0])
     if choice("center", center, ("initial", "mean")) == "initial":
         return runs[0].read(slice(0, 1))[:, 0].copy()
     total = by_row(runs, lambda Y, _: Y.sum(axis=1), "Mean")
     return total / sum(run.shape[1] for run in runs)
-
-
-def _columns(name: str, value: Any, size: int) -> Array:
-    array = real_array(name, value)
-    if array.ndim not in (1, 2) or len(array) != size:
-        hint = " Transpose it." if array.shape[1:] == (size,) else ""
-        raise ValueError(
-            f"{name} has shape {array.shape}, but must be ({size},) or ({size}, k).{hint}"
-        )
-    return array

@@ -5,138 +5,177 @@ product is orthonormalised, so singular values survive down to round-off of the 
 Gram matrix would lose all below 1e-8. The result does not depend on how the data are tiled.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import scipy.linalg
 
 from gpo_helpers.base.checks import Array
 from gpo_helpers.base.threads import one_blas_thread
-from gpo_helpers.streaming.passes import Snapshots, Tile, by_column, by_row
+from gpo_helpers.streaming.passes import Snapshots, by_column, by_row
+from gpo_helpers.streaming.tiles import Tile, slices
+
+T = TypeVar("T")
 
 EXACT = 2e8  # operations below which a full decomposition costs no time worth saving
+SPARE = 20  # columns of the sketch beyond the rank, at least
 ITERATIONS = 3  # at most, of two passes each; one is the rule
 GAP = 0.3  # the sketch's last singular value over the last one wanted, below which it is converged
 FLOOR = 1e-14  # of the first singular value: round-off
 CACHE = 2**17  # entries of a matrix that is factored within the processor's cache
 
 
+class Factors(NamedTuple):
+    """One matrix Y ≈ U Wᵀ, with orthonormal U."""
+
+    U: Array  # (n, l)
+    s: Array  # (l,)
+    W: Array  # (k, l), which is Yᵀ U
+
+
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    """The matrices Y_b: equal row blocks of the runs side by side, or all blocks `joined` so.
+    """The matrices Y_b: row blocks of the runs side by side, or one of all blocks `joined` so.
 
-    Each method is one pass. The first axis of its arguments and of its result is b.
+    Each method is one pass. Its arguments and its result list one array for each matrix.
     """
 
     runs: list[Snapshots]
-    count: int
+    sizes: tuple[int, ...]
     joined: bool = False
 
-    @cached_property
-    def shape(self) -> tuple[int, int]:
-        """Of each matrix."""
-        columns = sum(run.shape[1] for run in self.runs)
-        return self.runs[0].shape[0] // self.count, columns * (self.count if self.joined else 1)
+    @property
+    def shapes(self) -> list[tuple[int, int]]:
+        k = sum(run.shape[1] for run in self.runs)
+        if self.joined:
+            return [(self.sizes[0], k * len(self.sizes))]
+        return [(n, k) for n in self.sizes]
 
-    def times(self, W: Array) -> Array:
+    def times(self, W: list[Array]) -> list[Array]:
         """Y_b W_b."""
-        n, parts = self.shape[0], self._by_run(W)
+        blocks, parts = slices(self.sizes), self._by_block_and_run(W)
+        widths = [part[0].shape[1] for part in parts]
 
         def product(Y: Array, tile: Tile) -> Array:
-            out = np.empty((len(Y), W.shape[-1]))
-            for b, _, own in _blocks(tile, n):
-                np.matmul(Y[own], parts[tile.run][b, tile.columns], out=out[own])
+            out = np.zeros((len(Y), max(widths)))
+            for b, _, own in tile.overlaps(blocks):
+                np.matmul(Y[own], parts[b][tile.run][tile.columns], out=out[own, : widths[b]])
             return out
 
-        total = by_row(self.runs, product, "Basis").reshape(self.count, n, -1)
-        return total.sum(axis=0, keepdims=True) if self.joined else total
+        total = by_row(self.runs, product, "Basis")
+        products = [total[rows, :width] for rows, width in zip(blocks, widths, strict=True)]
+        return [sum(products[1:], products[0])] if self.joined else products
 
-    def transposed_times(self, Q: Array) -> Array:
+    def transposed_times(self, Q: list[Array]) -> list[Array]:
         """Y_bᵀ Q_b."""
-        n, count = self.shape[0], self.count
+        blocks, Q = slices(self.sizes), self.by_block(Q)
+        modes = slices([M.shape[1] for M in Q])
 
         def product(Y: Array, tile: Tile) -> Array:
-            out = np.zeros((count, Q.shape[-1], Y.shape[1]))
-            for b, rows, own in _blocks(tile, n):
-                np.matmul(Q[b % len(Q), rows].T, Y[own], out=out[b])
+            out = np.zeros((modes[-1].stop, Y.shape[1]))
+            for b, rows, own in tile.overlaps(blocks):
+                np.matmul(Q[b][rows].T, Y[own], out=out[modes[b]])
             return out
 
-        total = np.concatenate(by_column(self.runs, product, "Basis"), axis=-1)
-        return np.ascontiguousarray(total.mT).reshape(len(Q), -1, Q.shape[-1])
+        total = np.hstack(by_column(self.runs, product, "Basis"))
+        products = [np.ascontiguousarray(total[own].T) for own in modes]
+        return [np.vstack(products)] if self.joined else products
 
-    def distance(self, Q: Array, W: Array) -> Array:
-        """‖Y_b − Q_b W_bᵀ‖², formed explicitly, since a difference of norms would cancel."""
-        n, count, parts = self.shape[0], self.count, self._by_run(W)
+    def distances(self, factors: list[Factors]) -> Array:
+        """‖Y_b − U_b W_bᵀ‖², formed explicitly, since a difference of norms would cancel."""
+        blocks, U = slices(self.sizes), self.by_block([part.U for part in factors])
+        W = self._by_block_and_run([part.W for part in factors])
 
         def squares(Y: Array, tile: Tile) -> Array:
-            out = np.zeros((count, Y.shape[1]))
-            for b, rows, own in _blocks(tile, n):
-                rest = np.empty_like(Y[own])
-                np.matmul(Q[b % len(Q), rows], parts[tile.run][b, tile.columns].T, out=rest)
-                rest -= Y[own]
-                out[b] = np.einsum("ij,ij->j", rest, rest)
+            out = np.zeros((len(blocks), Y.shape[1]))
+            for b, rows, own in tile.overlaps(blocks):
+                out[b] = squared_distances(Y[own], U[b][rows], W[b][tile.run][tile.columns].T)
             return out
 
-        return np.hstack(by_column(self.runs, squares, "Basis")).reshape(len(Q), -1).sum(axis=1)
+        total = np.hstack(by_column(self.runs, squares, "Basis")).sum(axis=1)
+        return total.sum(keepdims=True) if self.joined else total
 
-    def _by_run(self, W: Array) -> list[Array]:
-        ends = np.cumsum([run.shape[1] for run in self.runs])
-        return np.split(W.reshape(self.count, -1, W.shape[-1]), ends[:-1], axis=1)
+    def by_block(self, items: list[T]) -> list[T]:
+        """An item for each block, from one for each matrix."""
+        return items * len(self.sizes) if self.joined else items
 
-
-def _blocks(tile: Tile, n: int) -> Iterator[tuple[int, slice, slice]]:
-    """Each block of n rows that a tile meets, and the common rows in the block and in the tile."""
-    first, last = tile.rows.start, tile.rows.stop
-    for b in range(first // n, -(-last // n)):
-        start, stop = max(first, b * n), min(last, (b + 1) * n)
-        yield b, slice(start - b * n, stop - b * n), slice(start - first, stop - first)
+    def _by_block_and_run(self, W: list[Array]) -> list[list[Array]]:
+        by_block = np.split(W[0], len(self.sizes)) if self.joined else W
+        columns = slices([run.shape[1] for run in self.runs])
+        return [[M[own] for own in columns] for M in by_block]
 
 
-def leading_svd(Y: Blocks, rank: int) -> tuple[Array, Array, Array]:
-    """U (blocks, n, l), s (blocks, l) and Yᵀ U, for some l ≥ rank. The first `rank` are sound."""
-    (n, k), matrices = Y.shape, 1 if Y.joined else Y.count
-    width = min(n, k) if n * k * min(n, k) <= EXACT else min(n, k, rank + max(20, rank // 2))
-    W = np.random.default_rng(0).standard_normal((matrices, k, width))
-    if width == k:
-        W[:] = np.eye(k)
+def squared_distances(Y: Array, modes: Array, x: Array) -> Array:
+    """‖Y − modes @ x‖² of each column, formed explicitly, since a difference of norms cancels."""
+    rest = np.matmul(modes, x, out=np.empty_like(Y))
+    rest -= Y
+    return np.einsum("ij,ij->j", rest, rest)
+
+
+def leading_svd(Y: Blocks, rank: int) -> list[Factors]:
+    """Factors of each matrix, with more columns than `rank`. The first `rank` are sound."""
+    random = np.random.default_rng(0)
+    W = [_sketch(shape, rank, random) for shape in Y.shapes]
     for iteration in range(ITERATIONS + 1):
         Q = Y.times(W)
-        _orthonormalise(Q)
+        for M in Q:
+            _orthonormalise(M)
+        del M
         W = Y.transposed_times(Q)
-        R = _orthonormalise(W)
-        U, s, _ = np.linalg.svd(R.mT)
-        gap = np.all(s[:, -1] <= np.maximum(GAP * s[:, rank - 1], FLOOR * s[:, 0]))
-        if width == min(n, k) or (iteration and gap) or iteration == ITERATIONS:
+        R = [_orthonormalise(M) for M in W]
+        done = (_converged(M, shape, rank, iteration) for M, shape in zip(R, Y.shapes, strict=True))
+        if iteration == ITERATIONS or all(done):
             break
-        Q = np.empty(0)  # the largest array of a fit goes before the next is made
+        Q.clear()  # the largest arrays of a fit go before the next are made
+    return list(map(_factors, Q, R, W))
+
+
+def _sketch(shape: tuple[int, int], rank: int, random: np.random.Generator) -> Array:
+    """The first W: combinations of the columns, or all of them where that is cheap."""
+    n, k = shape
+    width = min(n, k)
+    if n * k * width > EXACT:
+        width = min(width, rank + max(SPARE, rank // 2))
+    return np.eye(k) if width == k else random.standard_normal((k, width))
+
+
+def _converged(R: Array, shape: tuple[int, int], rank: int, iteration: int) -> bool:
+    if len(R) == min(shape):  # the sketch spans the whole matrix
+        return True
+    s = np.linalg.svd(R, compute_uv=False)
+    return iteration > 0 and s[-1] <= max(GAP * s[rank - 1], FLOOR * s[0])
+
+
+def _factors(Q: Array, R: Array, W: Array) -> Factors:
+    """The factors of Q Rᵀ Wᵀ. Q is overwritten."""
+    U, s, _ = np.linalg.svd(R.T)
     # The sign of a singular vector is arbitrary. A fixed one makes runs comparable.
-    probe = np.random.default_rng(0).standard_normal(n)
-    U *= np.where((probe @ Q)[:, None] @ U < 0, -1, 1)
-    for part in _slabs(Q):
-        part[:] = part @ U
-    return Q, s, W @ (R @ U)
+    probe = np.random.default_rng(0).standard_normal(len(Q))
+    U *= np.where(probe @ Q @ U < 0, -1, 1)
+    for slab in _slabs(Q):
+        slab[:] = slab @ U
+    return Factors(Q, s, W @ (R @ U))
 
 
 @one_blas_thread()
-def _orthonormalise(stack: Array) -> Array:
-    """Overwrite each matrix with the Q of its QR factors, and return the R.
+def _orthonormalise(M: Array) -> Array:
+    """Overwrite a matrix with the Q of its QR factors, and return the R.
 
     Slabs of rows are factored alone, and then their triangles together (Demmel et al., 2012).
     """
-    slabs = _slabs(stack)
+    slabs = _slabs(M)
     if len(slabs) == 1:
-        factors = [scipy.linalg.qr(M, mode="economic", check_finite=False) for M in stack]
-        stack[:] = [Q for Q, _ in factors]
-        return np.array([R for _, R in factors])
-    triangles = np.concatenate([_orthonormalise(slab) for slab in slabs], axis=1)
+        M[:], R = scipy.linalg.qr(M, mode="economic", check_finite=False)
+        return R
+    triangles = np.vstack([_orthonormalise(slab) for slab in slabs])
     R = _orthonormalise(triangles)
-    for slab, rotation in zip(slabs, np.split(triangles, len(slabs), axis=1), strict=True):
+    for slab, rotation in zip(slabs, np.split(triangles, len(slabs)), strict=True):
         slab[:] = slab @ rotation
     return R
 
 
-def _slabs(stack: Array) -> list[Array]:
-    _, n, width = stack.shape
-    return np.array_split(stack, max(1, n // max(CACHE // width, 16 * width)), axis=1)
+def _slabs(M: Array) -> list[Array]:
+    n, width = M.shape
+    height = max(CACHE // width, 16 * width)  # so that the triangles are few beside the rows
+    return np.array_split(M, max(1, n // height))

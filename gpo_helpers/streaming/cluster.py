@@ -23,7 +23,7 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from gpo_helpers.base.progress import progress
 from gpo_helpers.streaming.layout import is_dask, is_local, load
-from gpo_helpers.streaming.passes import Pass, Tile
+from gpo_helpers.streaming.tiles import Pass, Tile
 
 FAN_IN = 4  # results that a worker holds to add them up
 
@@ -32,7 +32,7 @@ _energy_lock = threading.Lock()  # a user's own functions may not be thread-safe
 
 def client_for(work: Pass) -> Client | None:
     """The active client, if its workers can reach the snapshots and take the function."""
-    if any(is_local(run.array) for sources in work.sources for run in sources):
+    if any(is_local(array) for run in work.arrays for array in run):
         return None  # sending the values would take longer than the pass
     if _found(get_worker):
         return None  # a task that waits for other tasks can block the cluster
@@ -51,19 +51,18 @@ def client_for(work: Pass) -> Client | None:
     return client
 
 
-def results(client: Client, work: Pass, tiles: list[Tile], task: str) -> Iterator[tuple[Tile, Any]]:
+def results(client: Client, work: Pass, task: str) -> Iterator[tuple[Tile, Any]]:
     """The sum of the results for each range of rows or columns, with one of its tiles."""
-    shared = dask.delayed(_without_dask(work), name=f"pass-{uuid4().hex}", traverse=False)
-    groups, parts = defaultdict(list), []
-    for i, sources in enumerate(work.sources):
-        own = [tile for tile in tiles if tile.run == i]
-        for tile, *blocks in zip(own, *(_blocks(run.array, own) for run in sources), strict=True):
-            parts.append(dask.delayed(_apply, pure=False)(shared, tile, *blocks))
-            rows, columns = (tile.rows.start, tile.rows.stop), (i, tile.columns.start)
-            groups[rows if work.keeps == "rows" else columns].append((tile, parts[-1]))
-    sums = [_tree([part for _, part in group]) for group in groups.values()]
-    wanted = {total.key: group[0][0] for total, group in zip(sums, groups.values(), strict=True)}
-    tasks = {node.key: node for node in (*parts, *sums)}
+    parts = _tasks(work)
+    groups = defaultdict(list)
+    for tile, part in parts:
+        place = tile.rows.start if work.keeps == "rows" else (tile.run, tile.columns.start)
+        groups[place].append((tile, part))
+    # The parts are submitted too, so that the bar can count them.
+    tasks, wanted = {part.key: part for _, part in parts}, {}
+    for group in groups.values():
+        total = _tree([part for _, part in group])
+        tasks[total.key], wanted[total.key] = total, group[0][0]
     # The basis is a part of the graph on purpose.
     with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
         finished = as_completed(client.compute(list(tasks.values())))
@@ -73,23 +72,34 @@ def results(client: Client, work: Pass, tiles: list[Tile], task: str) -> Iterato
                 result = future.result()
                 yield wanted[future.key], result
             future.release()
-    finally:
-        client.cancel(list(finished.futures))
-
-
-def _apply(work: Pass, tile: Tile, *blocks: Any) -> Any:
-    try:
-        values = [
-            load(run.array, tile.rows, tile.columns) if block is None else block
-            for run, block in zip(work.sources[tile.run], blocks, strict=True)
-        ]
     except FileNotFoundError as error:
         raise ValueError(
             f"A worker cannot find the snapshots ({error}). Put the file where all workers see it "
             "under the same path."
         ) from None
+    finally:
+        client.cancel(list(finished.futures))
+
+
+def _tasks(work: Pass) -> list[tuple[Tile, Any]]:
+    """Each tile, with the task that gives its result."""
+    shared = dask.delayed(_without_dask(work), name=f"pass-{uuid4().hex}", traverse=False)
+    tiles, tasks = work.tiles(), []
+    for run, arrays in enumerate(work.arrays):
+        own = [tile for tile in tiles if tile.run == run]
+        blocks = [_blocks(array, own) for array in arrays]
+        for tile, *given in zip(own, *blocks, strict=True):
+            tasks.append((tile, dask.delayed(_apply, pure=False)(shared, tile, *given)))
+    return tasks
+
+
+def _apply(work: Pass, tile: Tile, *blocks: Any) -> Any:
+    values = [
+        load(array, tile.rows, tile.columns) if block is None else block
+        for array, block in zip(work.arrays[tile.run], blocks, strict=True)
+    ]
     with _energy_lock if work.keeps == "whole" else nullcontext():
-        return work.apply(tile, values)
+        return work.function(tile, values)
 
 
 def _blocks(array: Any, tiles: list[Tile]) -> list[Any]:
@@ -98,18 +108,16 @@ def _blocks(array: Any, tiles: list[Tile]) -> list[Any]:
         return [None] * len(tiles)
     rows = sorted({tile.rows.start for tile in tiles})
     columns = sorted({tile.columns.start for tile in tiles})
-    sizes = np.diff(rows, append=array.shape[0]), np.diff(columns, append=array.shape[1])
-    grid = array.rechunk(tuple(tuple(size.tolist()) for size in sizes)).to_delayed()
+    heights = tuple(np.diff(rows, append=array.shape[0]).tolist())
+    widths = tuple(np.diff(columns, append=array.shape[1]).tolist())
+    grid = array.rechunk((heights, widths)).to_delayed()
     blocks = {(a, b): grid[i, j] for i, a in enumerate(rows) for j, b in enumerate(columns)}
     return [blocks[tile.rows.start, tile.columns.start] for tile in tiles]
 
 
 def _without_dask(work: Pass) -> Pass:
-    sources = [
-        tuple(replace(run, array=None) if is_dask(run.array) else run for run in runs)
-        for runs in work.sources
-    ]
-    return replace(work, sources=sources)
+    arrays = [[None if is_dask(array) else array for array in run] for run in work.arrays]
+    return replace(work, arrays=arrays)
 
 
 def _tree(parts: list[Any]) -> Any:
@@ -128,7 +136,8 @@ def _found(get: Any) -> Any:
 
 def _refactor(lu: SuperLU) -> tuple[Any, ...]:
     """SciPy cannot pickle a factorisation, as of a mass matrix. So a worker makes it again."""
-    return splu, (sparse.csc_array((lu.L @ lu.U).tocsr()[lu.perm_r][:, lu.perm_c]),)
+    permuted = (lu.L @ lu.U).tocsr()
+    return splu, (sparse.csc_array(permuted[lu.perm_r][:, lu.perm_c]),)
 
 
 copyreg.pickle(SuperLU, _refactor)

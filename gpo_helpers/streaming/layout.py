@@ -20,13 +20,36 @@ def adapted(array: Any) -> Any:
     if _is(array, "h5py", "Dataset"):
         return Dataset.of(array)
     if hasattr(array, "dims") and getattr(array, "chunks", None):  # xarray around Dask
-        return array.data
+        array = array.data
+    if not isinstance(array, np.ndarray):
+        return _anchored(array)
     root = array
-    while isinstance(root, np.ndarray) and isinstance(root.base, np.ndarray):
+    while isinstance(root.base, np.ndarray):
         root = root.base
     # Releasing the pages of a copy-on-write map would undo the user's changes.
     mapped = isinstance(root, np.memmap) and isinstance(root.base, mmap.mmap) and root.mode != "c"
     return Mapped.of(array, root) if mapped and not np.ma.isMaskedArray(array) else array
+
+
+def _anchored(array: Any) -> Any:
+    # Before version 3, Zarr has no LocalStore, and makes its paths absolute itself.
+    if sys.modules.get("distributed") and hasattr(sys.modules.get("zarr.storage"), "LocalStore"):
+        from gpo_helpers.streaming.zarr_paths import anchored
+
+        return anchored(array)
+    return array
+
+
+def layers(stack: Any) -> list[Any]:
+    """The matrices of an (m, n, k) array. Nothing is read."""
+    indexes_lazily = isinstance(stack, np.ndarray) or is_dask(stack) or hasattr(stack, "dims")
+    whole = stack if indexes_lazily else adapted(stack)
+    return [whole[i] if indexes_lazily else Layer(whole, i) for i in range(stack.shape[0])]
+
+
+def require_open(array: Any) -> None:
+    if _is(array, "h5py", "Dataset") and not array:
+        raise ValueError("The HDF5 dataset is closed. Keep its file open until the call ends.")
 
 
 def is_dask(array: Any) -> bool:
@@ -45,6 +68,8 @@ def load(array: Any, rows: slice, columns: slice) -> Any:
 
 def is_local(array: Any) -> bool:
     """Whether the values are within reach of this process alone."""
+    if isinstance(array, Layer):
+        return is_local(array.stack)
     if isinstance(array, Mapped | Dataset):
         return not array.path.is_file()
     return isinstance(array, np.ndarray)
@@ -64,6 +89,33 @@ def layout(array: Any) -> tuple[list[Any], int]:
 
 def _faster(strides: tuple[int, ...]) -> int:
     return int(abs(strides[1]) < abs(strides[0]))
+
+
+@dataclass(frozen=True, eq=False)
+class Layer:
+    """One matrix of a stack on disk, which plain indexing would read whole."""
+
+    stack: Any
+    index: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.stack.shape[1:]
+
+    @property
+    def dtype(self) -> Any:
+        return getattr(self.stack, "dtype", None)
+
+    @property
+    def chunks(self) -> tuple[Any, ...]:
+        return (getattr(self.stack, "chunks", None) or ())[1:]
+
+    @property
+    def order(self) -> str:
+        return getattr(self.stack, "order", "C")
+
+    def __getitem__(self, key: tuple[slice, slice]) -> Any:
+        return self.stack[self.index, *key]
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,8 +178,6 @@ class Dataset:
 
     @classmethod
     def of(cls, data: Any) -> "Dataset":
-        if not data:
-            raise ValueError("The HDF5 dataset is closed. Keep its file open until the call ends.")
         on_disk = data.name and data.file.driver not in ("core", "fileobj")
         path = Path(data.file.filename if on_disk else "").absolute()
         return cls(path, data.name, data.shape or (), data.dtype, data.chunks, data)

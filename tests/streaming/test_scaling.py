@@ -17,7 +17,7 @@ from scipy.sparse.linalg import LinearOperator, splu
 import gpo_helpers as gpo
 from gpo_helpers.reduction import svd
 from gpo_helpers.streaming import layout as storage
-from gpo_helpers.streaming import passes as snapshots
+from gpo_helpers.streaming import passes, tiles
 
 N, K = 96, 61
 PROBLEM, T = gpo.KdV(n=N), np.linspace(0, 0.6, K)
@@ -35,7 +35,7 @@ def small_tiles():
     """Small arrays are cut up and sketched as large ones are."""
     with pytest.MonkeyPatch.context() as patch:
         for name, value in {"TILE": 900, "PANEL": 20 * N, "SIDE": 20}.items():
-            patch.setattr(snapshots, name, value)
+            patch.setattr(tiles, name, value)
         patch.setattr(storage, "SPAN", 3000)
         patch.setattr(svd, "EXACT", 0)
         yield
@@ -158,7 +158,7 @@ class TestOnOneMachine:
         np.testing.assert_allclose(found.energies, expected.energies)
 
     @pytest.mark.parametrize(
-        ("chunks", "options", "passes"),
+        ("chunks", "options", "reads"),
         [
             ((N, 1), {}, 5),
             ((13, 7), {}, 5),
@@ -172,11 +172,11 @@ class TestOnOneMachine:
         ],
         ids=str,
     )
-    def test_each_chunk_is_read_once_in_each_of_a_few_passes(self, Y, chunks, options, passes):
+    def test_each_chunk_is_read_once_in_each_of_a_few_passes(self, Y, chunks, options, reads):
         stored = Counted(Y, chunks)
         gpo.fit(stored, T, H, **OPTIONS | options)
-        assert np.all(stored.reads == passes)
-        assert stored.largest <= snapshots.PANEL
+        assert np.all(stored.reads == reads)
+        assert stored.largest <= tiles.PANEL
 
     def test_a_flat_spectrum_takes_eight_passes(self):
         stored = Counted(np.random.default_rng(0).standard_normal((N, K)), (13, 7))
@@ -185,7 +185,7 @@ class TestOnOneMachine:
 
     def test_a_pass_over_many_runs_has_one_bar(self, Y, monkeypatch):
         bars = []
-        monkeypatch.setattr(snapshots, "progress", lambda items, task: bars.append(task) or items)
+        monkeypatch.setattr(passes, "progress", lambda items, task: bars.append(task) or items)
         gpo.fit([Y, Y, Y], T, H, **OPTIONS)
         assert bars == ["Basis"] * 4 + ["Projecting"]
 
@@ -251,7 +251,7 @@ class TestOnOneMachine:
 
 
 def test_a_tall_basis_takes_the_memory_of_one_sketch_and_the_modes(monkeypatch):
-    monkeypatch.setattr(snapshots, "TILE", 2**16)
+    monkeypatch.setattr(tiles, "TILE", 2**16)
     n, rank, rng = 100_000, 10, np.random.default_rng(0)
     Y = rng.standard_normal((n, rank)) @ rng.standard_normal((rank, 100))
     tracemalloc.start()
@@ -266,12 +266,12 @@ import re, sys
 sys.modules["dask"] = sys.modules["distributed"] = None
 import numpy as np, gpo_helpers as gpo
 from gpo_helpers import pod
-from gpo_helpers.streaming import layout as storage, passes as snapshots
+from gpo_helpers.streaming import layout as storage, tiles
 
 def peak():
     return 1024 * int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
 
-snapshots.TILE, storage.SPAN = 2**18, 2**21
+tiles.TILE, storage.SPAN = 2**18, 2**21
 Y, before = np.load(sys.argv[1], "r"), peak()
 print(pod(Y, 1).singular_values[0], pod(Y.T[::2], 1).singular_values[0], peak() - before)
 """
@@ -304,13 +304,13 @@ def client():
 class TestOnACluster:
     @pytest.mark.parametrize("store", STORES)
     def test_the_workers_read_the_snapshots(self, Y, tmp_path, store, monkeypatch):
-        stored, apply = STORES[store](Y, tmp_path), snapshots.Pass.apply
+        stored = STORES[store](Y, tmp_path)
 
-        def only_in_memory(work, tile, values):
-            assert work.sources[0][0].array is Y
-            return apply(work, tile, values)
+        def only_in_memory(array, rows, columns):
+            assert array is Y
+            return Y[rows, columns]
 
-        monkeypatch.setattr(snapshots.Pass, "apply", only_in_memory)
+        monkeypatch.setattr(passes, "load", only_in_memory)
         assert_same_fit(stored, Y, method="paper" if "map" not in store else "matched")
 
     def test_files_travel_as_paths_and_only_sums_come_back(self, tmp_path, monkeypatch):
@@ -319,10 +319,10 @@ class TestOnACluster:
 
         Y = np.random.default_rng(0).standard_normal((40, 2000))
         for stored in (mapped(Y.T.copy(), tmp_path).T, dataset(Y, tmp_path)):
-            assert len(cloudpickle.dumps(snapshots.trajectories(stored))) < 1000
+            assert len(cloudpickle.dumps(passes.trajectories(stored))) < 1000
         fetched, result = [], Future.result
         monkeypatch.setattr(Future, "result", lambda f: fetched.append(result(f)) or fetched[-1])
-        total = snapshots.by_row(snapshots.trajectories(stored), lambda Y, _: Y.sum(axis=1), "")
+        total = passes.by_row(passes.trajectories(stored), lambda Y, _: Y.sum(axis=1), "")
         np.testing.assert_allclose(total, Y.sum(axis=1))
         assert sum(part.nbytes for part in fetched) == total.nbytes
 
