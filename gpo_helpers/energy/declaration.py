@@ -9,7 +9,7 @@ from sympy.core.function import AppliedUndef
 
 from gpo_helpers.base.checks import real_array
 from gpo_helpers.base.linalg import matrix, stack
-from gpo_helpers.energy.parameters import factored, name_of
+from gpo_helpers.energy.parameters import coefficient, factored, name_of
 from gpo_helpers.energy.potential import Density, Potential
 
 
@@ -27,8 +27,8 @@ def declared(
     several = isinstance(parameters, Iterable) and not isinstance(parameters, str)
     names = set(map(name_of, parameters if several else [parameters]))
     symbols = _symbols(expression, fields, names)
-    w = real_array("weights", 1.0 if weights is None else weights).flatten()
-    w, lift = w if w.size != 1 else w.reshape(()), None
+    w = real_array("weights", 1.0 if weights is None else weights)
+    w, lift = w.reshape(() if w.size == 1 else -1).copy(), None
     if isinstance(fields, Mapping):
         maps = [matrix(f"fields[{u}]", B) for u, B in fields.items()]
         if len({B.shape for B in maps}) > 1:
@@ -38,6 +38,9 @@ def declared(
             )
         lift = stack(maps)
     parts = factored(expression, {s for s in expression.free_symbols if s.name in names})
+    for theta, f in parts.items():
+        coefficient("A coefficient in the potential", theta)
+        Density(f, symbols).check("potential")
     return [(theta, Potential(Density(f, symbols), w, lift)) for theta, f in parts.items()]
 
 

@@ -186,7 +186,9 @@ class Energy:
         """∇²H at one state: dense, sparse or a LinearOperator, as its parts are."""
         if self.potential is None:
             return self.quadratic
-        A, C = self.quadratic, self.potential.hessian(self._states(state))
+        with np.errstate(all="ignore"):
+            A, C = self.quadratic, self.potential.hessian(y := self._states(state))
+            _require_finite("The Hessian", C @ np.ones_like(y))
         return C if A is None else total([A, C])
 
     def restrict(self, modes: Array, center: Array | None = None) -> "Energy":
@@ -208,6 +210,14 @@ class Energy:
         if isinstance(vars(self).get("potential"), BlackBox) and self.size is None:
             return "Energy(from functions)"
         return f"Energy({formula(self)}, n = {self.size})"
+
+    def _combination(self, pairs: list[tuple[float, "Energy"]]) -> "Energy":
+        def added(name: str) -> Any:
+            parts = ((c, getattr(H, name)) for c, H in pairs)
+            return total([M if c == 1 else c * M for c, M in parts if M is not None])
+
+        parts = [V.times(c) for c, H in pairs for V in potentials(H)]
+        return assemble(added("quadratic"), summed(parts), added("linear"), added("constant"))
 
     def _states(self, states: Any) -> Array:
         _require_size(self)
@@ -237,11 +247,7 @@ class Energy:
                 for j in range(0, ys[0].shape[1], width):
                     columns = slice(j, j + width)
                     result[..., columns] += getattr(part, method)(*(y[:, columns] for y in ys))
-        if not np.isfinite(result).all():
-            raise ValueError(
-                "The energy or its gradient is not finite at these states, which lie outside its "
-                "domain or overflow. Check the energy, or raise the rank if they are projections."
-            )
+        _require_finite("The energy or its gradient", result)
         return result[()]
 
 
@@ -321,18 +327,13 @@ def substituted(energy: Energy, values: Values) -> Energy:
 
 def combination(factors: Iterable[float], energies: Sequence[Energy]) -> Energy:
     """Σ factor · H, for energies of one size and without parameters."""
-    pairs = list(zip(map(float, factors), energies, strict=True))
-
-    def added(name: str) -> Any:
-        parts = ((c, getattr(H, name)) for c, H in pairs)
-        return total([M if c == 1 else c * M for c, M in parts if M is not None])
-
-    parts = [V.times(c) for c, H in pairs for V in potentials(H)]
-    return assemble(added("quadratic"), summed(parts), added("linear"), added("constant"))
+    return energies[0]._combination(list(zip(map(float, factors), energies, strict=True)))
 
 
 def merged(energy: Energy) -> Energy:
     """An energy without parameters, with one potential for those that share their points."""
+    if not isinstance(energy.potential, Sum):
+        return energy
     V = summed(merge(potentials(energy)))
     return assemble(energy.quadratic, V, energy.linear, energy.constant)
 
@@ -394,4 +395,12 @@ def _require_size(energy: Energy) -> None:
         raise ValueError(
             "A is None, and nothing else tells this energy's size. Add an energy that has a "
             "matrix, or give A=scipy.sparse.csr_array((n, n))."
+        )
+
+
+def _require_finite(name: str, values: Array) -> None:
+    if not np.isfinite(values).all():
+        raise ValueError(
+            f"{name} is not finite at these states, which lie outside its domain or overflow. "
+            "Check the energy, or raise the rank if they are projections."
         )

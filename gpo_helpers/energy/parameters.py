@@ -64,13 +64,14 @@ def coefficient(name: str, value: Any) -> sympy.Expr:
     if not isinstance(value, sympy.Expr | Real | np.ndarray):
         raise TypeError(f"{name} is {value!r}, but must be a number or a SymPy expression.")
     if not isinstance(value, sympy.Expr):
-        if np.ndim(value):
+        if isinstance(value, np.ndarray) and value.ndim:
             raise TypeError(f"{name} is an array, but must be one number. See weights= of Energy.")
         plain = number(name, np.asarray(value).item() if hasattr(value, "dtype") else value)
         return sympy.Integer(int(plain)) if plain in range(-9, 10) else sympy.Float(plain)
     unreal = value.has(sympy.I, sympy.nan, sympy.zoo) or (value.is_number and not value.is_real)
     if unreal or value.is_Matrix or value.atoms(AppliedUndef):
         raise ValueError(f"{name} is {value}, but must be a finite, real function of parameters.")
+    _functions((value,))[1][0].check(name, orders=1)
     return value
 
 

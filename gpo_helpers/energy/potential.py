@@ -13,12 +13,14 @@ import numpy as np
 import scipy.sparse as sparse
 import sympy
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
-from sympy.codegen.rewriting import create_expand_pow_optimization
 
 from gpo_helpers.base.checks import EPS, Array
 from gpo_helpers.base.linalg import Matrix
+from gpo_helpers.energy.calculus import derivative, function, guarded, real
 
 SLAB = 512  # points
+DENSE = 4096  # rows of a dense Hessian of 128 MiB
+PROBES = np.array([-1.3, -0.3, 0.3, 1.3])  # values of a field at which a new formula is tried
 
 # Lobatto's five nodes on [0, 1], exact for an energy of degree 8. They include both ends, so
 # that a kink near an end is noticed.
@@ -71,18 +73,12 @@ class Density:
 
     @cached_property
     def formula(self) -> sympy.Expr:
-        """f in the stand-ins. u**2.0 becomes a polynomial, and no float loses a digit in print."""
-        floats = {
-            c: sympy.Integer(int(c)) if float(c).is_integer() and abs(c) < 2**31 else c.evalf(20)
-            for c in self.expression.atoms(sympy.Float)
-        }
-        return self.expression.xreplace(
-            floats | dict(zip(self.symbols, self.variables, strict=True))
-        )
+        """f in the stand-ins."""
+        return _derivatives(self, 0)[0]
 
     @cached_property
     def partials(self) -> list[sympy.Expr]:
-        return self._differentiate(self.formula)
+        return _derivatives(self, 1)
 
     @cached_property
     def degree(self) -> int | None:
@@ -103,22 +99,54 @@ class Density:
             return values[0][None]
         return np.array([np.broadcast_to(value, fields.shape[1:]) for value in values], float)
 
-    def _differentiate(self, f: sympy.Expr) -> list[sympy.Expr]:
-        # A kink gives a delta on a set of measure zero, which no quadrature sees.
-        return [
-            f.diff(u).replace(sympy.DiracDelta, lambda *_: sympy.S.Zero) for u in self.variables
-        ]
+    def check(self, name: str, orders: int = 3) -> None:
+        """Refuse a function whose value or derivatives NumPy cannot give as real numbers."""
+        if (fault := _fault(self, orders)) is not None:
+            raise ValueError(
+                f"{name} is {self.expression}, which {fault}. Write it with elementary functions, "
+                "Abs, Max, Min or Piecewise; or give your own code to Energy.from_functions."
+            )
 
 
-_products = create_expand_pow_optimization(8)  # NumPy's u**3 costs as much as fifty products
+@cache
+def _fault(density: Density, orders: int) -> str | None:
+    if orders > 1 and density.expression.has(sympy.floor, sympy.ceiling, sympy.frac, sympy.Mod):
+        return "has jumps"
+    for e in sympy.preorder_traversal(density.expression):
+        constant = isinstance(e, sympy.Expr) and e.is_number and e.is_finite is not False
+        if constant and not (np.isfinite(z := complex(e)) and z.imag == 0):
+            return "holds a constant that is not real, or too large"
+    m = len(density.symbols)
+    probes = np.outer(1 + np.arange(m) / m, PROBES)
+    for order, part in enumerate(["value", "gradient", "Hessian"][:orders]):
+        try:
+            with np.errstate(all="ignore"):
+                values = _lambdify(density, order)(*probes)
+            real_numbers = all(np.asarray(value).dtype.kind in "iuf" for value in values)
+        except Exception:  # SymPy, its printer and the code that it prints all have their own
+            real_numbers = False
+        if not real_numbers:
+            return f"has a {part} that NumPy and SciPy cannot give in real numbers"
+    return None
+
+
+@cache
+def _derivatives(density: Density, order: int) -> list[sympy.Expr]:
+    """In the stand-ins. u**2.0 becomes a polynomial, and no float loses a digit in print."""
+    floats = {
+        c: sympy.Integer(int(c)) if float(c).is_integer() and abs(c) < 2**31 else c.evalf(20)
+        for c in density.expression.atoms(sympy.Float)
+    }
+    stand_ins = dict(zip(density.symbols, density.variables, strict=True))
+    formulas = [real(density.expression).xreplace(floats | stand_ins)]
+    for _ in range(order):
+        formulas = [derivative(f, u) for f in formulas for u in density.variables]
+    return list(map(guarded, formulas))
 
 
 @cache
 def _lambdify(density: Density, order: int) -> Callable[..., list[Any]]:
-    formulas = [density.formula]
-    for _ in range(order):
-        formulas = [partial for f in formulas for partial in density._differentiate(f)]
-    return sympy.lambdify(density.variables, list(map(_products, formulas)), ["scipy", "numpy"])
+    return function(density.variables, _derivatives(density, order))
 
 
 @cache
@@ -129,7 +157,7 @@ def _secant(density: Density) -> Callable[[Array, Array], Array] | None:
         return None
     terms = sympy.Poly(f, a).terms()
     secant = sum(c * a**i * b ** (p - 1 - i) for (p,), c in terms for i in range(p))
-    return sympy.lambdify((a, b), _products(sympy.horner(secant, a, b)))
+    return function((a, b), sympy.horner(secant, a, b))
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,12 +185,15 @@ class Potential:
     def hessian(self, y: Array) -> Matrix:
         u = self.fields(y)
         second = (self.weights * self.density(u, 2)).reshape(len(u), *u.shape)
-        if isinstance(self.lift, np.ndarray):
+        # A few sensors of a large state give a large matrix of low rank, which is not formed.
+        wide = self.lift is not None and self.lift.shape[1] > max(self.lift.shape[0], DENSE)
+        if isinstance(self.lift, np.ndarray) and not wide:
             parts = self.lift.reshape(*u.shape, -1)
             return self.lift.T @ np.einsum("ijp,jpr->ipr", second, parts).reshape(self.lift.shape)
         local = sparse.block_array([[sparse.diags_array(d) for d in row] for row in second]).tocsr()
-        if isinstance(self.lift, LinearOperator):
-            local = aslinearoperator(local)
+        if isinstance(self.lift, LinearOperator | np.ndarray):
+            B = aslinearoperator(self.lift)
+            return B.T @ aslinearoperator(local) @ B
         return local if self.lift is None else self.lift.T @ local @ self.lift
 
     def mean(self, a: Array, b: Array) -> Array:

@@ -1,4 +1,4 @@
-"""A SymPy potential as plain data: -u**3 is ["Mul", -1, ["Pow", ["field", 0], 3]].
+"""A SymPy expression as plain data: -u**3 is ["Mul", -1, ["Pow", ["field", 0], 3]].
 
 SymPy's parsers evaluate their input, so no text from a file may reach them. A tree is rebuilt
 from the constructors listed here, and its only leaves are numbers and the indices of fields.
@@ -11,6 +11,7 @@ from typing import Any
 import sympy
 from sympy.functions.elementary.piecewise import ExprCondPair
 
+from gpo_helpers.energy.parameters import renamed, symbols_of
 from gpo_helpers.energy.potential import Density
 
 NODES = """
@@ -56,26 +57,37 @@ def encode(density: Density) -> str:
     return text
 
 
+def encode_expression(expression: sympy.Expr) -> str:
+    """The same for an expression in parameters, which keep their names and nothing else."""
+    symbols = {s.name: s for s in symbols_of([expression])}
+    fields = tuple(symbols.values()) or (sympy.Symbol("_"),)
+    return encode(Density(renamed(expression, symbols), fields))
+
+
+def decode_expression(text: str) -> sympy.Expr:
+    return decode(text).expression
+
+
 def decode(text: str) -> Density:
-    """The density of `encode`. Its symbols keep their names, which only `repr` ever uses."""
+    """The density of `encode`. Its symbols keep their names, which never reach generated code."""
     _limit("characters", len(text), LENGTH)
     data = json.loads(text)
     names, tree = data["fields"], data["tree"]
     if not (all(isinstance(name, str) for name in names) and 0 < len(set(names)) == len(names)):
-        raise ValueError("the potential's fields need distinct names")
+        raise ValueError("an expression's symbols need distinct names")
     _limit("fields", len(names), FIELDS)
     _limit("terms in its derivatives", _work(tree, 0) * len(names), WORK)
     _limit("branches", _branches(tree), BRANCHES)
     symbols = tuple(map(sympy.Symbol, names))
     expression, _ = _build(tree, symbols)
     if not isinstance(expression, sympy.Expr) or expression.has(sympy.I):
-        raise ValueError("the potential is no real expression")
+        raise ValueError("an expression is no real expression")
     return Density(expression, symbols)
 
 
 def _limit(what: str, found: float, most: float) -> None:
     if not found <= most:
-        raise ValueError(f"the potential exceeds the format's limit of {most:g} {what}")
+        raise ValueError(f"an expression exceeds the format's limit of {most:g} {what}")
 
 
 def _work(tree: Any, factors: int) -> int:
@@ -118,14 +130,14 @@ def _build(tree: Any, symbols: tuple[sympy.Symbol, ...]) -> tuple[Any, float]:
         case [str(name), *children] if name in HEADS and children:
             args, powers = zip(*(_build(child, symbols) for child in children), strict=True)
         case _:
-            raise ValueError(f"the potential holds the unknown node {tree!r:.60}")
+            raise ValueError(f"an expression holds the unknown node {tree!r:.60}")
     power = max(powers)
     if name == "Pow" or (name == "exp" and args[0].has(sympy.log)):  # exp(n log 2) becomes 2**n
         power *= math.prod(max(1, abs(float(c))) for c in args[-1].atoms(sympy.Number))
         _limit("in a power", power, POWER)
     e = HEADS[name](*args)
     if e.has(sympy.nan, sympy.zoo):
-        raise ValueError("the potential is not finite")
+        raise ValueError("an expression is not finite")
     for constant in [e] if e.is_number else e.atoms(sympy.Number):
         _limit("in a constant", abs(complex(constant)), LARGEST)
     _limit("terms", _terms(e), TERMS)

@@ -1,0 +1,111 @@
+"""Derivatives and NumPy code for SymPy expressions, with every quantity taken as real.
+
+SymPy allows for complex values, and leaves 0 / 0 where a formula has a limit. Neither suits an
+energy, whose states are real and often at rest.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import sympy
+from scipy.special import spherical_jn
+from sympy.printing.numpy import SciPyPrinter
+
+from gpo_helpers.base.checks import Array
+
+PRODUCTS = 8  # the highest power that is multiplied out: NumPy's u**3 costs as much as fifty
+NEAR_ZERO = np.array([1e-15, 1e-30])  # where a product that is 0 / 0 at zero shows its limit
+
+
+class _Abs(sympy.Function):
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return _Sign(self.args[0])
+
+
+class _Sign(sympy.Function):
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return sympy.S.Zero
+
+
+class SphericalBessel(sympy.Function):
+    """jₙ(x). Since j₀ is sinc, these give its derivatives without a division by x."""
+
+    def fdiff(self, argindex: int = 2) -> sympy.Expr:
+        n, x = self.args
+        return (n * self.func(abs(n - 1), x) - (n + 1) * self.func(n + 1, x)) / (2 * n + 1)
+
+    @staticmethod
+    def _imp_(n: int, x: Array) -> Array:
+        return np.sign(x) ** n * spherical_jn(n, abs(x))
+
+
+REWRITES = {
+    sympy.re: lambda x: x,
+    sympy.im: lambda _: sympy.S.Zero,
+    sympy.conjugate: lambda x: x,
+    sympy.factorial: lambda x: sympy.gamma(x + 1),  # SciPy's is zero below zero
+}
+
+
+def real(e: sympy.Expr) -> sympy.Expr:
+    """`e` for real arguments."""
+    for head, plain in REWRITES.items():
+        e = e.replace(head, plain)
+    return e
+
+
+def derivative(e: sympy.Expr, u: sympy.Symbol) -> sympy.Expr:
+    e = e.replace(sympy.Abs, _Abs).replace(sympy.sign, _Sign)
+    e = e.replace(sympy.sinc, lambda x: SphericalBessel(0, x))
+    # A kink gives a delta on a set of measure zero, which no quadrature sees.
+    slope = e.diff(u).replace(sympy.DiracDelta, lambda *_: sympy.S.Zero)
+    slope = slope.replace(_Abs, lambda x: sympy.Abs(x, evaluate=False))
+    return slope.replace(_Sign, lambda x: sympy.sign(x, evaluate=False))
+
+
+def guarded(e: sympy.Expr) -> sympy.Expr:
+    """`e`, with zero for each product that would be 0 · ∞ where it should vanish."""
+    return e.replace(lambda p: p.is_Mul and _may_be_infinite(p), _guarded_product)
+
+
+def _may_be_infinite(product: sympy.Expr) -> bool:
+    powers = (p for p in product.atoms(sympy.Pow) if not p.exp.is_nonnegative)
+    return any(p.free_symbols for p in (*powers, *product.atoms(sympy.log)))
+
+
+def _guarded_product(product: sympy.Expr) -> sympy.Expr:
+    symbols = sorted(product.free_symbols, key=str)
+    with np.errstate(all="ignore"):
+        (values,) = function(symbols, [product])(*[np.r_[0, NEAR_ZERO]] * len(symbols))
+    at_zero, near, nearer = abs(values)
+    # A step from the derivative of Max or Min switches off all the other factors.
+    bases = (factor.as_base_exp()[0] for factor in product.args)
+    below = sympy.Lt if np.isfinite(at_zero) else sympy.Le
+    off = [below(step.args[0], 0) for step in bases if isinstance(step, sympy.Heaviside)]
+    if np.isnan(at_zero) and 0 < nearer < 1e-3 * near:
+        off.append(sympy.Le(sum(map(sympy.Abs, symbols)), 0, evaluate=False))
+    cases = [*((0, when) for when in off), (product, True)]
+    return sympy.Piecewise(*cases, evaluate=False) if off else product
+
+
+def function(symbols: Sequence[sympy.Symbol], formulas: Any) -> Callable[..., Any]:
+    """NumPy code for a formula or a list of them. The symbols must have plain names."""
+    settings = {"fully_qualified_modules": False, "inline": True, "allow_unknown_functions": True}
+    return sympy.lambdify(symbols, formulas, ["scipy", "numpy"], _Printer(settings))
+
+
+class _Printer(SciPyPrinter):
+    def _print(self, e: Any, **options: Any) -> str:
+        # NumPy's functions refuse a long integer, and SymPy knows a constant best.
+        if isinstance(e, sympy.Expr) and e.is_number and e.is_finite:
+            short = e.is_Rational and max(abs(e.p), e.q) < 2**53
+            if not (short or e.is_Float):
+                return f"({float(e)!r})"
+        return super()._print(e, **options)
+
+    def _print_Pow(self, e: Any, rational: bool = False) -> str:
+        if not (e.base.is_Symbol and e.exp.is_Integer and abs(e.exp) <= PRODUCTS):
+            return super()._print_Pow(e, rational)
+        product = "*".join([self._print(e.base)] * abs(e.exp))
+        return f"({product})" if e.exp > 0 else f"(1/({product}))"
