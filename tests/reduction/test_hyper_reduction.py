@@ -1,9 +1,13 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
+import scipy.sparse as sparse
 import sympy
 from systems import chain, solve, u, v
 
 import gpo_helpers as gpo
+from gpo_helpers.reduction.cubature import choose_points, sampled
 
 T = np.linspace(0, 5, 201)
 OPTIONS = {"rank": 8, "blocks": 2, "structure": "conservative"}
@@ -47,3 +51,38 @@ def test_energies_without_points_are_refused():
         gpo.fit(Y, T, quadratic, hyper_reduction=1e-3, **OPTIONS)
     with pytest.raises(ValueError, match="same form"):
         gpo.fit(Y, T, H, hyper_reduction=1e-3, **OPTIONS).predict(state, T, quadratic)
+
+
+@pytest.fixture(scope="module")
+def pulse():
+    J, H, state = chain(u**4 / 4, n=150)
+    Y = solve(J, H, state, T)
+    return gpo.project(Y, T, H, gpo.pod(Y, 8, 2))
+
+
+def with_energy(data, energy):
+    return replace(data, runs=tuple(replace(run, energy=energy) for run in data.runs))
+
+
+def test_the_points_serve_any_value_of_a_parameter(pulse):
+    """The second term is tiny where it is sampled, and rules where it is used."""
+    a, zero = sympy.Symbol("a"), sparse.csr_array((300, 300))
+    H = pulse.runs[0].energy + a * gpo.Energy(zero, 1e-9 * sympy.cos(3 * v), fields=(u, v))
+    rule = choose_points(with_energy(pulse, H), 1e-4)
+    assert len(rule.points) < 100 and rule.gradient_error <= 1e-4
+    reduced, x = H.restrict(pulse.basis.modes), pulse.runs[0].x
+    for value in (0.0, 1e12):
+        exact, few = (G.subs({a: value}).potential for G in (reduced, sampled(reduced, rule)))
+        assert 0 < gpo.relative_error(exact.gradient(x), few.gradient(x)) < 2e-4
+
+
+def test_terms_on_different_points_are_refused_with_a_remedy_that_works(pulse):
+    H, rows = pulse.runs[0].energy, sparse.eye_array(150, 300).tocsr()
+    few = gpo.Energy(None, u**6, fields={u: rows[70:80]})
+    with pytest.raises(ValueError, match=r"different points: they have \[10, 150\].*zero weights"):
+        choose_points(with_energy(pulse, H + few), 1e-3)
+    padded = gpo.Energy(None, u**6, fields={u: rows}, weights=np.isin(range(150), range(70, 80)))
+    reduced = (H + padded).restrict(pulse.basis.modes)
+    found = sampled(reduced, choose_points(with_energy(pulse, H + padded), 1e-3))
+    x = pulse.runs[0].x
+    np.testing.assert_allclose(found(x), (H + few)(pulse.basis.decompress(x)), rtol=1e-3)
