@@ -1,9 +1,11 @@
 """Progress bars that appear only for a person who is waiting."""
 
 import sys
+import time
 import warnings
 from collections.abc import Iterable, Iterator
-from typing import TypeVar
+from contextlib import contextmanager
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 
@@ -21,9 +23,36 @@ def live_notebook() -> bool:
 
 def progress(items: Iterable[T], description: str, total: int | None = None) -> Iterator[T]:
     """Iterate over `items`, with a bar in a terminal or a live notebook once it takes a while."""
-    if not (live_notebook() or (sys.stderr is not None and sys.stderr.isatty())):
-        yield from items
+    yield from _bar(items, description, total, delay=DELAY) if _watched() else items
+
+
+def counted(counts: Iterator[int], description: str, total: int) -> Iterator[int]:
+    """As `progress`, for work that tells how much of it is done. Quick work pays for no bar."""
+    deadline = time.monotonic() + DELAY
+    for count in counts:
+        yield count
+        if time.monotonic() > deadline and _watched():
+            with _bar(None, description, total, initial=count, unit_scale=True) as bar:
+                for later in counts:
+                    bar.update(later - bar.n)
+                    yield later
+
+
+@contextmanager
+def notice(text: str) -> Iterator[None]:
+    """Say what a wait is for while it lasts, to those who would see a bar."""
+    if not _watched():
+        yield
         return
+    with _bar(None, text, None, bar_format="{desc}"):
+        yield
+
+
+def _watched() -> bool:
+    return live_notebook() or (sys.stderr is not None and sys.stderr.isatty())
+
+
+def _bar(*arguments: Any, **options: Any) -> Any:
     with warnings.catch_warnings(action="ignore"):  # tqdm warns where it falls back to text
         from tqdm.auto import tqdm
-    yield from tqdm(items, description, total, leave=False, delay=DELAY)
+    return tqdm(*arguments, leave=False, **options)

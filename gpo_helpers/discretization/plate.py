@@ -14,7 +14,8 @@ from gpo_helpers.base.linalg import Matrix
 from gpo_helpers.discretization.matrices import canonical
 from gpo_helpers.discretization.problem import Problem
 from gpo_helpers.energy.energy import Energy
-from gpo_helpers.integration.stepping import schedule
+from gpo_helpers.integration.scheme import Steps
+from gpo_helpers.integration.stepping import Marks
 
 SIZE = (0.2, 0.2, 0.03)  # metres
 
@@ -103,18 +104,17 @@ class Plate(Problem):
 
         return Energy(LinearOperator((2 * x.size,) * 2, apply, apply, apply, float, apply))
 
-    def _run(self, state: Array, t: Array, mu: float | None, out: Array) -> Iterator[int]:
+    def _run(self, state: Array, steps: Steps, mu: float | None, marks: Marks) -> Iterator[int]:
         """The midpoint rule, solved for the mean velocity w so that M⁻¹ is never needed."""
         _, K, M = self._assembly
         u, v = np.split(state, 2)
-        for first, last, substeps, h in schedule(t, self.dt):
+        for first, last, h in steps.stretches(int(marks.edges[-1])):
             lu = _factor(M + h**2 / 4 * K)
-            for row in range(first + 1, last + 1):
-                for _ in range(substeps):
-                    w = lu.solve(v - h / 2 * (K @ u))
-                    u, v = u + h * w, 2 * (M @ w) - v
-                out[row] = np.concatenate([u, v])
-                yield row + 1
+            for step in range(first, last):
+                w = lu.solve(v - h / 2 * (K @ u))
+                u, v = u + h * w, 2 * (M @ w) - v
+                marks.keep(step, np.concatenate([u, v])[None])
+                yield step + 1
 
 
 def _factor(S: Matrix) -> Any:

@@ -1,6 +1,7 @@
 """What the full-order models share: y' = D ∇H(y) on a grid, advanced by the AVF method."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import fields
 from typing import Any, ClassVar
 
@@ -9,9 +10,12 @@ import scipy.fft
 
 from gpo_helpers.base.checks import Array, count, number, real_array, times
 from gpo_helpers.base.linalg import Matrix
-from gpo_helpers.base.progress import progress
+from gpo_helpers.base.memory import require_memory
+from gpo_helpers.base.progress import counted
 from gpo_helpers.energy.energy import Energy
-from gpo_helpers.integration.stepping import Product, Stepper
+from gpo_helpers.integration.iteration import Product
+from gpo_helpers.integration.scheme import Steps
+from gpo_helpers.integration.stepping import IntegrationError, Marks, Stepper
 
 
 class Problem(ABC):
@@ -57,20 +61,25 @@ class Problem(ABC):
         state = self.initial_state(mu) if state0 is None else real_array("state0", state0)
         if state.shape != (size,):
             raise ValueError(f"state0 has shape {state.shape}, but must be one state, ({size},).")
-        out = np.empty((t.size, size))
-        out[0] = state
-        steps, done = self._run(state, t, mu, out), 1
-        for row in progress(range(t.size), "Solving"):
-            while done <= row:
-                done = next(steps)
-        return out.T
+        remedy = (
+            "Ask for fewer times, or solve in parts, each from the last state of the one before."
+        )
+        require_memory(f"A solution at {t.size:,} times", 8 * size * t.size, remedy)
+        steps = Steps.through(t, self.dt)
+        marks = Marks(steps.locate(t)[0], np.empty((t.size, size)))
+        marks.states[0], end = state, int(marks.edges[-1])
+        done = max(counted(self._run(state, steps, mu, marks), "Solving", end), default=0)
+        if done < end:
+            states = marks.until(done).states
+            raise IntegrationError(float(steps.time(done)), t[: len(states)], states.T)
+        return marks.states.T
 
     def _mu(self, mu: float | None) -> float:
         return self.default_mu if mu is None else number("mu", mu)
 
-    def _run(self, state: Array, t: Array, mu: float | None, out: Array) -> Any:
-        """Fill the rows of `out`, and yield the count done at times, as `Stepper.run` does."""
-        return Stepper(self.operator, self.energy(mu)).run(state, t, self.dt, out)
+    def _run(self, state: Array, steps: Steps, mu: float | None, marks: Marks) -> Iterator[int]:
+        """Fill the marks, and yield the count of steps done at times, as `Stepper.run` does."""
+        return Stepper(self.operator, self.energy(mu)).run(state, steps, marks)
 
 
 class PeriodicProblem(Problem):
@@ -81,7 +90,7 @@ class PeriodicProblem(Problem):
     def shape(self) -> tuple[int, ...]:
         """Points along each axis."""
 
-    def _run(self, state: Array, t: Array, mu: float | None, out: Array) -> Any:
+    def _run(self, state: Array, steps: Steps, mu: float | None, marks: Marks) -> Iterator[int]:
         shape, D, energy = self.shape, self.operator, self.energy(mu)
         A: Matrix = energy.quadratic
         impulse = np.eye(1, state.size).ravel()
@@ -97,4 +106,4 @@ class PeriodicProblem(Problem):
                 lambda g: scipy.fft.irfftn(K * scipy.fft.rfftn(g.reshape(shape)), shape).ravel()
             )
 
-        return Stepper(D, energy, plain_response=response).run(state, t, self.dt, out)
+        return Stepper(D, energy, plain_response=response).run(state, steps, marks)

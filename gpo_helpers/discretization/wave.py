@@ -11,7 +11,8 @@ from gpo_helpers.base.linalg import Matrix
 from gpo_helpers.discretization.matrices import canonical, stiffness_matrix
 from gpo_helpers.discretization.problem import Problem
 from gpo_helpers.energy.energy import Energy
-from gpo_helpers.integration.stepping import schedule
+from gpo_helpers.integration.scheme import Steps
+from gpo_helpers.integration.stepping import Marks
 
 BATCH = 64  # snapshots transformed at a time
 
@@ -65,21 +66,24 @@ class Wave(Problem):
     def _speed(self, mu: float | None) -> float:
         return self.c * self._mu(mu) if self.variable_speed else self.c
 
-    def _run(self, state: Array, t: Array, mu: float | None, out: Array) -> Iterator[int]:
+    def _run(self, state: Array, steps: Steps, mu: float | None, marks: Marks) -> Iterator[int]:
         """The midpoint rule turns each Fourier mode by the angle 2 arctan(ω h / 2) a step."""
         n = self.n
         omega = 2 * abs(self._speed(mu)) * n * np.sin(np.pi * np.arange(n // 2 + 1) / n)
         u, v = np.fft.rfft(state.reshape(2, n))
         start = np.zeros_like(omega)
-        for first, last, substeps, h in schedule(t, self.dt):
-            turn = substeps * 2 * np.arctan(omega * h / 2)
-            for j in range(first + 1, last + 1, BATCH):
-                rows = np.arange(j, min(j + BATCH, last + 1))
-                angle = start + (rows - first)[:, None] * turn
+        for first, last, h in steps.stretches(int(marks.edges[-1])):
+            turn = 2 * np.arctan(omega * h / 2)
+            low, high = marks.edges.searchsorted((first, last), "right")
+            for j in range(low, high, BATCH):
+                rows = slice(j, min(j + BATCH, high))
+                edges = marks.edges[rows, None]
+                angle = start + (edges - first) * turn
                 cos, sin = np.cos(angle), np.sin(angle)
-                drift = np.outer(t[rows] - t[0], np.ones_like(omega))  # sin(ω t)/ω at ω = 0
+                elapsed = steps.time(edges) - steps.time(0)
+                drift = elapsed * np.ones_like(omega)  # sin(ω t)/ω at ω = 0
                 np.divide(sin, omega, out=drift, where=omega > 0)
-                out[rows, :n] = np.fft.irfft(cos * u + drift * v, n)
-                out[rows, n:] = np.fft.irfft(cos * v - omega * sin * u, n)
-                yield int(rows[-1]) + 1
+                marks.states[rows, :n] = np.fft.irfft(cos * u + drift * v, n)
+                marks.states[rows, n:] = np.fft.irfft(cos * v - omega * sin * u, n)
+                yield int(edges[-1, 0])
             start += (last - first) * turn

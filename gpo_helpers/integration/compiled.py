@@ -1,78 +1,78 @@
-"""The compiled path: a restricted potential laid out for the kernel, and its stepper."""
+"""The steps of the compiled path, and when they are worth the wait for the compiler."""
 
-from dataclasses import dataclass, replace
-from math import comb
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from gpo_helpers.base.checks import Array
-from gpo_helpers.energy.potential import Potential
-from gpo_helpers.integration.program import Program, translate
-from gpo_helpers.integration.stepping import Iteration, Stepper
-from gpo_helpers.integration.tensor import position, tensor
+from gpo_helpers.base.progress import notice
+from gpo_helpers.energy.energy import affine_gradient
+from gpo_helpers.integration.iteration import Iteration
+from gpo_helpers.integration.layout import Layout
+from gpo_helpers.integration.stepping import Stepper
 
-POINTS = 256  # evaluated at a time, so that a program's registers stay in the first-level cache
 STRIDE = 2**25  # multiplications per iteration, summed over the steps of one call: about 50 ms
+OVERHEAD = 200_000  # multiplications that take as long as the Python of one step in NumPy
+PATIENCE = 30_000  # small steps in NumPy, a few seconds in all, after which compiling pays
+
+_spent = 0.0
 
 
-class Terms(NamedTuple):
-    """∇V[active] = matrix @ (monomials of x[active], or weighted partials at the points)."""
+def worth_compiling(grid: int, steps: int) -> bool:
+    """Whether to take these steps in the kernel. `grid` counts the entries of their lifts.
 
-    active: Any  # the coordinates that V depends on
-    is_tensor: bool
-    matrix: Array
-    offset: Array  # the variables of the tensor, or the fields, at x = 0
-    table: Any  # see `_table`
-    weights: Array
-    program: Program
-    degree: int  # 0 for no polynomial
-    nodes: Array
-    shares: Array
+    A process works in NumPy until that has cost a good part of what compiling would.
+    """
+    from gpo_helpers.integration.kernels import jit, march  # Numba takes a while to import
 
-
-def lay_out(potential: Potential) -> Terms | None:
-    """The cheaper exact form of a restricted potential, or None if the kernel cannot run it."""
-    f, lift = potential.density, np.asarray(potential.lift)
-    active, degree = np.flatnonzero(lift.any(axis=0)), f.degree or 0
-    if (program := translate(f)) is None or not active.size:
-        return None
-    rest = (np.array(potential.weights), program, degree, *f.rule)
-    if (T := tensor(replace(potential, lift=lift[:, active]))) is not None:
-        return Terms(active, True, T, np.ones(len(T)), _table(len(T), degree), *rest)
-    offset = np.zeros(len(lift)) if potential.offset is None else np.array(potential.offset)
-    matrix = np.ascontiguousarray(lift.T[active])
-    return Terms(active, False, matrix, offset, np.zeros((0, 0), np.int64), *rest)
-
-
-def _table(size: int, degree: int) -> Any:
-    """For a cubic, the place of z_i z_j. Else, how many monomials of degree i + 1 use z_0 … z_j."""
-    if degree == 3:
-        return position(np.indices((size, size)))
-    return np.array([[comb(j + p, p) for j in range(size)] for p in range(1, degree - 1)], np.int64)
+    global _spent
+    _spent += steps * (1 + grid / OVERHEAD)
+    return _spent > PATIENCE or jit.is_ready(march.march)
 
 
 @dataclass(frozen=True, kw_only=True)
 class CompiledStepper(Stepper):
-    terms: Terms
+    layout: Layout
 
     @property
     def stride(self) -> int:
-        V = self.terms
-        calls = 0 if V.is_tensor else len(V.weights) * len(V.nodes) * len(V.program.code)
-        return 1 + STRIDE // (V.matrix.size + self.D.size + (1 if V.degree else 50) * calls + 4000)
+        return 1 + STRIDE // (self.stages * (self.layout.cost + self.operator.size + 4000))
 
-    def march(self, it: Iteration, a: Array, step: int, stop: int, every: int, out: Array) -> int:
-        from gpo_helpers.integration import kernels  # Numba takes a while to import
-
-        V, H = self.terms, self.energy
-        if V.is_tensor:  # monomials of the lower degrees
-            work = np.empty((V.degree - 2, V.matrix.shape[1]))
-        else:  # the program's registers, and three more for the chain rule
-            work = np.repeat(np.append(V.program.constants, np.zeros(3))[:, None], POINTS, axis=1)
-        C = np.empty((0, len(a))) if it.C is None else np.ascontiguousarray(it.C)
-        step, it.depth, it.order, it.rate = kernels.march(
-            *(V, H.quadratic, H.linear, np.ascontiguousarray(it.K), C, self.floor),
-            *(it.differences, it.depth, it.order, it.rate, a, step, stop, every, out, work),
+    def march(self, it: Iteration, states: Array, u: Array, record: Array) -> int:
+        H, size = self.energy, len(it.K)
+        C = np.empty((0, size)) if it.C is None else np.ascontiguousarray(it.C)
+        done, it.depth, it.order, it.rate = _call(
+            "march",
+            *(*self._potential, H.quadratic, H.linear, it.K, it.G, C, self.floor),
+            *(it.differences, it.depth, it.order, it.rate, states, u, record, np.zeros((5, size))),
         )
-        return step
+        return int(done)
+
+    def mean_gradients(self, starts: Array, ends: Array) -> Array:
+        means, V = np.empty(starts.shape), self.layout
+        potential = V.tensor, V.points, V.rules(1), V.work(1, starts.shape[1])
+        _call(
+            "means",
+            *potential,
+            np.ascontiguousarray(starts),
+            np.ascontiguousarray(ends - starts),
+            means,
+        )
+        return means + affine_gradient(self.energy, (starts + ends).T / 2).T
+
+    @cached_property
+    def _potential(self) -> tuple[Any, ...]:
+        V, r = self.layout, self.energy.size or 0
+        return V.tensor, V.points, V.rules(self.stages), V.work(self.stages, r)
+
+
+def _call(name: str, *arguments: Any) -> Any:
+    from gpo_helpers.integration.kernels import jit, march
+
+    function = getattr(march, name)
+    if jit.is_ready(function):
+        return function(*arguments)
+    with notice("Compiling the time steps, which happens once and takes some seconds"):
+        return function(*arguments)

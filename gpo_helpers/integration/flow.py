@@ -1,31 +1,32 @@
 """Trajectories of a reduced energy, by the cheapest exact path, for any operator."""
 
-import threading
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeVar
+from typing import Any
 
 import numpy as np
 
-from gpo_helpers.base.checks import Array
-from gpo_helpers.base.threads import cores, one_blas_thread
-from gpo_helpers.energy.energy import Energy
+from gpo_helpers.base.checks import EPS, Array
+from gpo_helpers.base.threads import one_blas_thread
+from gpo_helpers.energy.energy import Energy, assemble, coefficients, combination, potentials, terms
 from gpo_helpers.energy.potential import Potential
-from gpo_helpers.integration.compiled import CompiledStepper, Terms, lay_out
-from gpo_helpers.integration.linear import run_linear
+from gpo_helpers.integration.compiled import CompiledStepper, worth_compiling
+from gpo_helpers.integration.dense import between, stencil_edges
+from gpo_helpers.integration.layout import Layout, lay_out
+from gpo_helpers.integration.linear import LinearStepper
+from gpo_helpers.integration.running import finish
+from gpo_helpers.integration.running import side_by_side as side_by_side
 from gpo_helpers.integration.scheme import Scheme
 from gpo_helpers.integration.signals import Signal
-from gpo_helpers.integration.stepping import HALVINGS, IntegrationError, Stepper
+from gpo_helpers.integration.stepping import HALVINGS, IntegrationError, Marks, Stepper
 
-T = TypeVar("T")
-R = TypeVar("R")
+BATCH = 512  # times between edges that are found together, within the processor's cache
+EXTINCT = 1e-3  # a mode that one step shrinks to this share shows no frequency
 
 
 @dataclass(frozen=True, eq=False)
 class Flow:
-    """x' = D ∇H(x) for a reduced energy H.
+    """x' = D ∇H(x) + B u for a reduced energy H.
 
     Steps are solved in the coordinates x / scale, so that fields of very different size are all
     solved to round-off. `floor` is the size of the basis's center in those coordinates.
@@ -41,13 +42,27 @@ class Flow:
 
     @cached_property
     def is_linear(self) -> bool:
-        V = self.energy.potential
-        return V is None or (isinstance(V, Potential) and V.density.degree in (0, 1, 2))
+        parts = potentials(self.energy)
+        return all(isinstance(V, Potential) and V.density.degree in (0, 1, 2) for V in parts)
 
     @cached_property
-    def terms(self) -> Terms | None:
-        V = self.scaled.potential
-        return lay_out(V) if isinstance(V, Potential) and not self.is_linear else None
+    def layout(self) -> Layout | None:
+        """The potential in the kernel's terms, if it needs the kernel and that can run it."""
+        return None if self.is_linear else lay_out(potentials(self.scaled))
+
+    @property
+    def is_threadsafe(self) -> bool:
+        """A user's own functions may not be thread-safe, and would hold the interpreter anyway."""
+        return self.is_linear or self.layout is not None
+
+    def at(self, values: dict[Any, float]) -> "Flow":
+        """The flow with numbers in place of the energy's parameters."""
+        if not self.energy.parameters:
+            return self
+        factors, parts = coefficients(self.energy, values), [H for _, H in terms(self.energy)]
+        return _Member(
+            combination(factors, parts), self.scale, self.floor, family=self, factors=factors
+        )
 
     def run(
         self,
@@ -58,48 +73,114 @@ class Flow:
         inputs: Signal | None = None,
         halvings: int = HALVINGS,
     ) -> Array:
-        """The states (r, k) at times t, from `state` at t[0].
+        """The states (r, k) at times t, from `state` at t[0]. Decreasing times run backwards.
 
         With m inputs, `operator` is (r + m, r + m), and maps [∇H; u] to [x'; −y].
         """
-        D, dt = operator, scheme.dt
-        out, D = np.empty((len(t), len(state))), D / np.outer(self.scale, self.scale)
+        return self._follow(operator, state, t, scheme, inputs, halvings, accounts=False)[0]
+
+    def balance(
+        self, operator: Array, state: Array, t: Array, scheme: Scheme, inputs: Signal | None = None
+    ) -> tuple[Array, Array, Array]:
+        """H along that run, and the energy supplied and dissipated since t[0], each (k,)."""
+        x, budget = self._follow(operator, state, t, scheme, inputs, HALVINGS, accounts=True)
+        return self.energy(x), budget[:, 0], budget[:, 1]
+
+    def eigenvalues(self, D: Array, state: Array, scheme: Scheme) -> Any:
+        """Those of the linearisation at a state, as the snapshots show them, slowest first."""
+        x, units = state / self.scale, np.outer(self.scale, self.scale)
+        jacobian = D[: len(x), : len(x)] / units @ self.scaled.hessian(x)
+        values = np.linalg.eigvals(jacobian).astype(complex)
+        if scheme.order == 2 and scheme.dt is not None:
+            # A step multiplies a mode by (1 + z) / (1 − z), whose logarithm is 2 artanh z.
+            z = values * (scheme.dt / 2)
+            logs = 2 * np.arctanh(np.where((z == 1) | (z == -1), z * (1 - 2 * EPS), z))
+            extinct = logs.real < np.log(EXTINCT)
+            values = np.where(extinct, logs.real, logs) / scheme.dt
+        # Sizes that only round-off tells apart count as equal.
+        rounded = np.round(np.abs(values) / (np.abs(values).max() or 1.0), 10)
+        return values[np.lexsort((values.real, values.imag, rounded))]
+
+    @cached_property
+    def _quadratics(self) -> list[Energy]:
+        """The scaled terms of a linear flow, each with any potential moved into its matrix."""
+        zero = np.zeros(len(self.scale))
+        return [assemble(H.hessian(zero), None, H.gradient(zero)) for _, H in terms(self.scaled)]
+
+    def _stepper(
+        self, operator: Array, stages: int, inputs: Signal | None, halvings: int, count: int
+    ) -> Stepper:
+        units = np.append(self.scale, np.ones(0 if inputs is None else inputs.ports))
+        operator = operator[: len(units), : len(units)] / np.outer(units, units)
         if self.is_linear:
-            _finish(run_linear(D, self.scaled, self.scale, state, t, dt, out))
-            return out.T
-        stepper = Stepper(D, self.scaled, self.floor, halvings=halvings)
-        if self.terms is not None:
-            stepper = CompiledStepper(**vars(stepper), terms=self.terms)
-        try:
-            with one_blas_thread():
-                _finish(stepper.run(state / self.scale, t, dt, out))
-        except IntegrationError as error:
-            error.states *= self.scale[:, None]
-            raise
-        out *= self.scale
-        return out.T
+            (H,) = self._quadratics
+            return LinearStepper(operator, H, stages, inputs, self.floor, halvings=0)
+        plain = Stepper(operator, self.scaled, stages, inputs, self.floor, halvings=halvings)
+        if self.layout is None or not worth_compiling(self.layout.grid, count * stages):
+            return plain
+        return CompiledStepper(**vars(plain), layout=self.layout)
+
+    def _follow(
+        self,
+        operator: Array,
+        state: Array,
+        t: Array,
+        scheme: Scheme,
+        inputs: Signal | None,
+        halvings: int,
+        accounts: bool,
+    ) -> tuple[Array, Array]:
+        """The states (r, k), and with `accounts` the energy supplied and dissipated (k, 2)."""
+        steps = scheme.steps(t)
+        step, fraction = steps.locate(t)
+        inner = np.flatnonzero(fraction)
+        marked = not inner.size and np.diff(step).all()  # the marks are then the result
+        edges = step if marked else np.union1d(step, stencil_edges(step[inner]))
+        stepper = self._stepper(operator, scheme.order // 2, inputs, halvings, int(edges[-1]))
+        keeps_budget = accounts or (inner.size and not _is_closed(stepper))
+        budget = np.zeros((len(edges), 2)) if keeps_budget else None
+        marks = Marks(edges, np.empty((len(edges), len(state))), budget)
+        with one_blas_thread():
+            done = finish(stepper.run(state / self.scale, steps, marks), int(edges[-1]))
+            marks, reached = marks.until(done), np.count_nonzero(step + (fraction > 0) <= done)
+            rows = slice(None) if marked else edges.searchsorted(step[:reached])
+            x, inner = marks.states[rows], inner[inner < reached]
+            totals = (
+                np.zeros((reached, 2)) if marks.budget is None else marks.budget.cumsum(0)[rows]
+            )
+            for start in range(0, inner.size, BATCH):
+                j = inner[start : start + BATCH]
+                x[j], part = between(stepper, steps, marks, step[j], fraction[j])
+                totals[j] += part
+        if (self.scale != 1).any():
+            x *= self.scale
+        x[0] = state
+        if reached < t.size:
+            raise IntegrationError(float(steps.time(done)), t[:reached], x.T)
+        return x.T, totals
 
 
-def _finish(steps: Iterator[int]) -> None:
-    for _ in steps:
-        if hasattr(_worker, "stop") and _worker.stop.is_set():
-            raise KeyboardInterrupt
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Member(Flow):
+    """A flow with parameters at given values. It only weighs what its family has laid out."""
+
+    family: Flow
+    factors: Array  # of the terms
+
+    @cached_property
+    def scaled(self) -> Energy:
+        return combination(self.factors, [H for _, H in terms(self.family.scaled)])
+
+    @cached_property
+    def layout(self) -> Layout | None:
+        counts = [len(potentials(H)) for _, H in terms(self.family.energy)]
+        return self.family.layout and self.family.layout.times(np.repeat(self.factors, counts))
+
+    @cached_property
+    def _quadratics(self) -> list[Energy]:
+        return [combination(self.factors, self.family._quadratics)]
 
 
-_worker = threading.local()
-
-
-def side_by_side(function: Callable[[T], R], items: Sequence[T], flows: Sequence[Flow]) -> list[R]:
-    """`function`, which runs the given flows, on each item, on all cores where that is safe.
-
-    A user's own functions may not be thread-safe, and would hold the interpreter anyway.
-    """
-    if len(items) < 2 or not all(flow.is_linear or flow.terms is not None for flow in flows):
-        return [function(item) for item in items]
-    stop = threading.Event()
-    pool = ThreadPoolExecutor(cores(), initializer=lambda: setattr(_worker, "stop", stop))
-    with one_blas_thread(), pool:
-        try:
-            return list(pool.map(function, items))
-        finally:
-            stop.set()  # only the main thread hears Ctrl-C
+def _is_closed(stepper: Stepper) -> bool:
+    """Whether no energy comes or goes."""
+    return stepper.inputs is None and not (stepper.operator + stepper.operator.T).any()

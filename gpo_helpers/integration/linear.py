@@ -1,53 +1,115 @@
-"""The midpoint rule for a small system with a quadratic energy, where a step is one matrix."""
+"""Steps of a small system with a quadratic energy, where a step is one matrix."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
+from math import isqrt
+from typing import Any
 
 import numpy as np
 
 from gpo_helpers.base.checks import Array
-from gpo_helpers.energy.energy import Energy
-from gpo_helpers.integration.stepping import IntegrationError, response, schedule
+from gpo_helpers.integration.iteration import Iteration
+from gpo_helpers.integration.scheme import Steps
+from gpo_helpers.integration.stepping import FETCH, Marks, Stepper
 
 BLOCK = 512  # states advanced by one product: enough for BLAS to reach its peak
 STRIDE = 2**28  # multiplications between chances to interrupt
 
 
-def run_linear(
-    D: Array, H: Energy, scale: Array, state: Array, t: Array, dt: float | None, out: Array
-) -> Iterator[int]:
-    """As `Stepper.run`, for a quadratic H. D and H are those of the coordinates state / scale."""
-    out[0], zero, units = state, np.zeros_like(state), np.append(scale, 1)
-    A, b = H.hessian(zero), H.gradient(zero)
-    for first, last, substeps, h in schedule(t, dt):
-        # One more coordinate, fixed at 1, makes the affine step a matrix.
-        P = np.eye(len(A) + 1)
-        try:
-            P[:-1] += response(D, A, h) @ np.column_stack([A, b])
-        except np.linalg.LinAlgError:
-            raise IntegrationError(t[first], t[: first + 1], out[: first + 1].T) from None
-        for done in _powers(units[:, None] * P / units, substeps, out[first : last + 1]):
-            done += first
-            if not np.isfinite(out[max(first, done - BLOCK) : done]).all():  # an overflow lasts
-                done = int(np.argmin(np.isfinite(out[:done]).all(axis=1)))
-                raise IntegrationError(t[done - 1], t[:done], out[:done].T)
-            yield done
+@dataclass(frozen=True)
+class LinearStepper(Stepper):
+    """For an energy without a potential."""
+
+    @property
+    def stride(self) -> int:
+        return FETCH
+
+    def run(self, state: Array, steps: Steps, marks: Marks) -> Iterator[int]:
+        """Without inputs or a budget, powers of the step matrix leap from mark to mark."""
+        if self.inputs is not None or marks.budget is not None:
+            yield from super().run(state, steps, marks)
+            return
+        marks.states[0], r = state, len(state)
+        for step, last, h in steps.stretches(int(marks.edges[-1])):
+            if (it := self.linearize(h, None)) is None:
+                return
+            P, (low, end) = self._matrix(it), marks.edges.searchsorted((step, last), "right")
+            while low < end:
+                high = min(end, low + STRIDE // r**2 + 1)
+                rows = marks.states[low:high]
+                _leap(P, state, marks.edges[low:high] - step, rows)
+                if (finite := _finite(rows)) < len(rows):
+                    yield int(marks.edges[low + finite - 1])
+                    return
+                state, step, low = rows[-1], int(marks.edges[high - 1]), high
+                yield step
+            if step < last:
+                state = _leap(P, state, np.array([last - step]), np.empty((1, r)))[0]
+
+    @np.errstate(all="ignore")
+    def march(self, it: Iteration, states: Array, u: Array, record: Array) -> int:
+        (k, _), r = u.shape, states.shape[1]
+        P, pushes = self._matrix(it), u @ it.G.T
+        _scan(P[:r, :r], states[0], pushes[:, :r] + P[r, :r], states[1 : k + 1])
+        deltas, totals = record[:, :k]
+        totals[:, :r], totals[:, r:] = self.mean_gradients(states[:k], states[:k]), 0
+        deltas[:] = totals @ it.K.T + pushes
+        return _finite(states[1 : k + 1])
+
+    def _matrix(self, it: Iteration) -> Array:
+        """The step acts on rows [x, 1]. The coordinate fixed at 1 makes the affine map a matrix."""
+        affine = np.column_stack([self.energy.quadratic, self.energy.linear])
+        P, r = np.eye(len(affine) + 1), len(affine)
+        P[:, :r] += (it.K[:r, :r] @ affine).T
+        return P
 
 
-def _powers(P: Array, substeps: int, rows: Array) -> Iterator[int]:
-    """Fill the rows after the first. P^m takes m rows to the next m, and m doubles up to BLOCK."""
-    (k, r), done, m = rows.shape, 1, 1
-    with np.errstate(all="ignore"):
-        P = np.ascontiguousarray(np.linalg.matrix_power(P, substeps).T)
-    affine = P[r, :r].any()
+def _finite(rows: Array) -> int:
+    """The count of rows before an overflow, which lasts."""
+    return len(rows) if np.isfinite(rows[-1]).all() else int(np.isfinite(rows).all(axis=1).argmin())
+
+
+def _apply(P: Array, rows: Array, out: Array | None = None) -> Array:
+    out = np.matmul(rows, P[:-1, :-1], out=out)
+    if P[-1, :-1].any():
+        out += P[-1, :-1]
+    return out
+
+
+@np.errstate(all="ignore")
+def _leap(P: Array, state: Array, counts: Any, out: Array) -> Array:
+    """Fill `out` with the states after these increasing counts of steps."""
+    gaps = np.diff(counts)
+    if (gaps != gaps[:1]).any():  # double steps lead to each state, or to the one before it
+        halves, places = np.unique(counts // 2, return_inverse=True)
+        out[:] = _leap(P @ P, state, halves, np.empty((len(halves), len(state))))[places]
+        odd = counts % 2 == 1
+        out[odd] = _apply(P, out[odd])
+        return out
+    _apply(np.linalg.matrix_power(P, counts[0]), state, out[0])
+    # P^m takes m rows to the next m, and m doubles up to BLOCK.
+    (k, r), done, m = out.shape, 1, 1
+    P = np.linalg.matrix_power(P, gaps[0]) if k > 1 else P
     while done < k:
-        stop = min(k, done + STRIDE // r**2 + 1)
-        with np.errstate(all="ignore"):
-            while done < stop:
-                new = rows[done : done + m]
-                np.matmul(rows[done - m : done - m + len(new)], P[:r, :r], out=new)
-                if affine:
-                    new += P[r, :r]
-                done += len(new)
-                if done == 2 * m <= BLOCK and k > 4 * r:  # a square costs as much as r rows
-                    P, m = P @ P, 2 * m
-        yield done
+        new = out[done : done + m]
+        _apply(P, out[done - m : done - m + len(new)], new)
+        done += len(new)
+        if done == 2 * m <= BLOCK and k > 4 * r:  # a square costs as much as r rows
+            P, m = P @ P, 2 * m
+    return out
+
+
+def _scan(P: Array, state: Array, pushes: Array, out: Array) -> None:
+    """x ← x P + push for each row. Lanes of steps run abreast, from starts that are found first."""
+    k, r = pushes.shape
+    length = isqrt(k // 2) + 1
+    whole = (k - 1) // length * length
+    responses = np.zeros((whole // length, r))  # of each lane but the last, from rest
+    for i in range(length if whole else 0):
+        responses = responses @ P + pushes[i:whole:length]
+    starts, power = [state], np.linalg.matrix_power(P, length)
+    for response in responses:
+        starts.append(starts[-1] @ power + response)
+    x = np.array(starts)
+    for i in range(length):
+        x = out[i::length] = x[: len(out[i::length])] @ P + pushes[i::length]

@@ -15,7 +15,7 @@ from gpo_helpers.energy.potential import Density
 ADD, MULTIPLY, DIVIDE, POWER, MAX, MIN, LESS, AT_MOST, EQUAL, MASK, ATAN2, SQRT, FUNCTION = range(
     13
 )
-# The operation FUNCTION + i applies the i-th of these, in the order of `kernels._function`.
+# The operation FUNCTION + i applies the i-th of these, in the order of `kernels.points`.
 FUNCTIONS = (
     *(sympy.sin, sympy.cos, sympy.exp, sympy.log, sympy.tanh, sympy.Abs, sympy.sign, sympy.tan),
     *(sympy.sinh, sympy.cosh, sympy.asin, sympy.acos, sympy.atan, sympy.asinh, sympy.acosh),

@@ -1,13 +1,7 @@
-"""The average vector field (AVF) method, which is the midpoint rule where H is quadratic.
+"""The march from step to step, in NumPy, with dense or with sparse matrices.
 
-A step of length h from a to a + δ solves δ = h D ∫₀¹ ∇H(a + s δ) ds. Split ∇H into its affine
-part g(y), with matrix A, and the gradient of the potential, with mean N(δ). For any matrix C,
-
-    δ = K (g(a) + N(δ) − C δ / 2),    K = (I − h D (A + C) / 2)⁻¹ h D.
-
-With C = 0 this is the plain iteration, which treats the stiff quadratic part implicitly. With C
-the Hessian of the potential it is Newton's method. Cheap means are tried first: the plain
-iteration, a frozen Hessian, Newton's method, shorter steps, and last `IntegrationError`.
+Cheap means of solving a step are tried first: the plain iteration, a frozen Hessian, Newton's
+method, and shorter steps. After those the run ends, and its caller raises `IntegrationError`.
 """
 
 from collections.abc import Callable, Iterator
@@ -15,21 +9,32 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sparse
-from scipy.sparse.linalg import splu
 
-from gpo_helpers.base.checks import EPS, Array
+from gpo_helpers.base.checks import Array
 from gpo_helpers.base.linalg import Matrix
 from gpo_helpers.energy.blackbox import BlackBox
-from gpo_helpers.energy.energy import Energy, affine_gradient
+from gpo_helpers.energy.energy import Energy, affine_gradient, potentials
+from gpo_helpers.integration.collocation import coupling, moments, power_balance
+from gpo_helpers.integration.iteration import (
+    CONVERGED,
+    ITERATIONS,
+    ORDER,
+    RUNNING,
+    STAGNATION,
+    TOLERANCE,
+    Iteration,
+    judge,
+    response,
+    staged,
+)
+from gpo_helpers.integration.scheme import Steps
+from gpo_helpers.integration.scheme import schedule as schedule
+from gpo_helpers.integration.signals import Signal
 
-TOLERANCE = 8 * EPS  # of a step, relative to the state: the energy then drifts by round-off alone
-STAGNATION = 1e-12  # an iteration that stalls below this has met the round-off of its own terms
-ITERATIONS = 60  # enough for the slowest rate that `judge` lets pass
-ORDER = 10  # of the extrapolation; higher differences only amplify round-off
 HALVINGS = 8
-SLACK = 1e-3  # by which a step may exceed its limit, so that rounded times do not double the steps
-RUNNING, CONVERGED, FAILED = range(3)
+BUFFER = 2**16  # entries of the states of one stride, which thus stay in the processor's cache
+FETCH = 4096  # steps whose inputs are found together, the same in each replay
+COLUMNS = 32  # states that a potential evaluates together on its grid
 
 
 class IntegrationError(RuntimeError):
@@ -50,77 +55,38 @@ class IntegrationError(RuntimeError):
         )
 
 
-def schedule(t: Array, dt: float | None) -> Iterator[tuple[int, int, int, float]]:
-    """Runs of equal intervals: first and last index in t, steps per interval, and the step."""
-    intervals = np.diff(t)
-    changes = np.flatnonzero(np.abs(np.diff(intervals)) > 8 * EPS * np.abs(t).max()) + 1
-    for first, last in zip([0, *changes], [*changes, len(intervals)], strict=True):
-        if last > first:
-            interval = (t[last] - t[first]) / (last - first)
-            substeps = 1 if dt is None else int(np.ceil(interval / dt * (1 - SLACK)))
-            yield int(first), int(last), substeps, interval / substeps
-
-
-def judge(
-    iteration: int, change: float, last: float, older: float, rate: float
-) -> tuple[int, float]:
-    """The state of an iteration from its three latest relative changes, and its contraction rate.
-
-    The first iterate is judged by the rate of earlier steps, which is trusted less each time.
-    Rates are taken over two iterations, because they alternate in a canonical system.
-    """
-    if not change < np.inf:
-        return FAILED, 1.0
-    if iteration == 0:
-        rate = min(1.0, 1.5 * rate)
-    else:
-        rate = min(1.0, max(change / last, last / older if iteration > 1 else 0.0, 1e-6))
-    if change * min(1.0, 2 * rate) <= TOLERANCE:
-        return CONVERGED, rate
-    if iteration > 1 and change > older / 3:
-        return (CONVERGED if change <= STAGNATION else FAILED), 1.0
-    return RUNNING, rate
-
-
-def response(D: Matrix, S: Matrix, h: float) -> Matrix:
-    """K = (I − h D S / 2)⁻¹ h D, for dense or for sparse matrices."""
-    if sparse.issparse(D):
-        try:
-            lu = splu(sparse.csc_array(sparse.eye_array(D.shape[0]) - h / 2 * (D @ S)))
-        except RuntimeError as error:
-            raise np.linalg.LinAlgError from error
-        return Product(lambda g: lu.solve(h * (D @ g)))
-    return np.linalg.solve(np.eye(len(D)) - h / 2 * (D @ S), h * D)
-
-
 @dataclass(frozen=True)
-class Product:
-    """A function that acts through `@`, without the checks that slow a LinearOperator."""
+class Marks:
+    """What a run keeps: the states at some edges of its steps, and perhaps its energy budget."""
 
-    apply: Callable[[Array], Array]
+    edges: Any  # increasing, from 0
+    states: Array  # (edges, r), to be filled
+    budget: Array | None = None  # (edges, 2), zeros: supplied and dissipated since the last mark
 
-    def __matmul__(self, vector: Array) -> Array:
-        return self.apply(vector)
+    def keep(self, step: int, states: Array, budget: Array | None = None) -> None:
+        """Take what is wanted from the results of consecutive steps, of which `step` is first."""
+        low, high = self.edges.searchsorted((step + 1, step + 1 + len(states)))
+        every = high - low == len(states)
+        self.states[low:high] = states if every else states[self.edges[low:high] - step - 1]
+        if self.budget is not None and budget is not None:
+            np.add.at(
+                self.budget, self.edges.searchsorted(step + 1 + np.arange(len(states))), budget
+            )
 
-
-@dataclass
-class Iteration:
-    """The iteration for one step length, with what it remembers from step to step."""
-
-    K: Matrix
-    C: Matrix | None
-    differences: Array  # (ORDER + 1, n): backward differences of N − C δ / 2 over the last steps
-    depth: int = 0  # how many of them are valid
-    order: int = 0  # how many of them predicted the last step best
-    rate: float = 1.0
+    def until(self, edge: int) -> "Marks":
+        rows = slice(self.edges.searchsorted(edge, "right"))
+        budget = None if self.budget is None else self.budget[rows]
+        return Marks(self.edges[rows], self.states[rows], budget)
 
 
 @dataclass(frozen=True)
 class Stepper:
-    """AVF steps of y' = D ∇H(y), in NumPy, with dense or with sparse matrices."""
+    """Steps of x' = D ∇H(x) + B u. The rows of `operator` begin with [D, B]."""
 
-    D: Matrix
+    operator: Matrix
     energy: Energy
+    stages: int = 1
+    inputs: Signal | None = None
     floor: float = 0.0  # a state counts as at least this large, if it is an offset from a center
     plain_response: Callable[[float], Matrix] | None = None  # a quicker K for C = 0
     halvings: int = HALVINGS
@@ -130,114 +96,145 @@ class Stepper:
         """Steps between chances to interrupt, or to show progress."""
         return 50
 
-    def run(self, state: Array, t: Array, dt: float | None, out: Array) -> Iterator[int]:
-        """Fill the rows of `out` (k, n) with the states at t, and yield the count done at times."""
-        out[0] = a = state.copy()
+    def run(self, state: Array, steps: Steps, marks: Marks) -> Iterator[int]:
+        """Fill the marks. Yield the count of steps done at times, and stop at one that fails."""
+        end, r = int(marks.edges[-1]), len(state)
+        stride = min(self.stride, end, 1 + BUFFER // r)
+        states, record = np.empty((stride + 1, r)), np.empty((2, stride, self.stages * r))
+        marks.states[0] = states[0] = state
         # A black box hides its stiff part, so the plain iteration would be slow at best.
-        plain = not isinstance(self.energy.potential, BlackBox)
-        for first, last, substeps, h in schedule(t, dt):
-            iteration = self.linearize(h, None) if plain else None
-            step, steps = 0, (last - first) * substeps
+        plain = not any(isinstance(V, BlackBox) for V in potentials(self.energy))
+        fetched = 0
+        for step, last, h in steps.stretches(end):
+            it = self.linearize(h, None) if plain else None
             fresh = -1  # the step at which the Hessian was last taken
-            while step < steps:
-                stop = min(step + self.stride, steps)
-                if iteration is not None:
-                    step = self.march(iteration, a, step, stop, substeps, out[first:])
-                if step < stop and fresh < step:
-                    iteration, fresh = self.linearize(h, a), step
-                elif step < stop:
-                    if (b := self.rescue(a, h, self.halvings)) is None:
-                        done = first + step // substeps + 1
-                        raise IntegrationError(t[first] + step * h, t[:done], out[:done].T)
-                    a[:], step, iteration = b, step + 1, None
-                    if step % substeps == 0:
-                        out[first + step // substeps] = a
-                yield first + step // substeps + 1
+            while step < last:
+                if step == fetched:
+                    fetched = min(step + FETCH, end)
+                    ahead = self._drive(steps.time(np.arange(step, fetched + 1)))
+                u = ahead[step - fetched :][: min(stride, last - step)]
+                done, budget = 0 if it is None else self.march(it, states, u, record), None
+                if it is not None and done and marks.budget is not None:
+                    budget = self._budget(it, h, record[:, :done], u[:done])
+                if not done and fresh == step:
+                    if (
+                        found := self.rescue(states[0], steps.time(step), h, self.halvings)
+                    ) is None:
+                        return
+                    (states[1], budget), done, it = found, 1, None
+                marks.keep(step, states[1 : done + 1], budget)
+                states[0], step = states[done], step + done
+                if done < len(u) and fresh < step:
+                    it, fresh = self.linearize(h, states[0]), step
+                yield step
 
-    def linearize(self, h: float, y: Array | None) -> Iteration | None:
-        """The iteration with the Hessian at y, or the plain one. None if there is no sound one."""
-        A, V = self.energy.quadratic, self.energy.potential
+    def linearize(self, h: float, x: Array | None) -> Iteration | None:
+        """The iteration with the Hessian at x, or the plain one. None if there is no sound one."""
+        A, V, X = self.energy.quadratic, self.energy.potential, coupling(self.stages)
         assert A is not None
+        r = A.shape[0]
+        memory = np.zeros((ORDER + 1, self.stages * r))
+        if x is None and self.plain_response:
+            return Iteration(self.plain_response(h), np.zeros((r, 0)), None, memory)
         with np.errstate(all="ignore"):
-            C = None if y is None or V is None else V.hessian(y)
-            try:
-                if C is None:
-                    K = self.plain_response(h) if self.plain_response else response(self.D, A, h)
-                # Past a sign change of this determinant lie roots that no short step leads to.
-                elif isinstance(C, np.ndarray) and not (
-                    np.linalg.slogdet(np.eye(len(C)) - h / 2 * self.D @ (A + C))[0] > 0
-                ):
+            C = None if x is None or V is None else V.hessian(x)
+            S = A if C is None else A + C
+            # Past a sign change of this determinant lie roots that no short step leads to.
+            if isinstance(C, np.ndarray):
+                jacobian = np.eye(len(X) * r) - staged(h * X, self.operator[:r, :r] @ S)
+                if not np.linalg.slogdet(jacobian)[0] > 0:
                     return None
-                else:
-                    K = response(self.D, A + C, h)
+            try:
+                K, G = response(self.operator, S, h, self.stages)
             except np.linalg.LinAlgError:
                 return None
-        return Iteration(K, C, np.zeros((ORDER + 1, A.shape[0])))
+        return Iteration(K, G, None if C is None else staged(X, C), memory)
 
     @np.errstate(all="ignore")
-    def march(self, it: Iteration, a: Array, step: int, stop: int, every: int, out: Array) -> int:
-        """Advance `a` in place up to step `stop`, or to the first that fails. Return that step."""
-        while step < stop:
-            affine, last, older = affine_gradient(self.energy, a), 0.0, 0.0
-            delta = it.K @ (affine + it.differences[: it.order].sum(axis=0))
-            size = self._size(a, delta)
+    def march(self, it: Iteration, states: Array, u: Array, record: Array) -> int:
+        """A step from states[0] on for each row of u, until one fails. Returns their count.
+
+        Each fills a row of `states`, and of `record` with its Δ and with what K made that from.
+        """
+        for step, a in enumerate(states[: len(u)]):
+            affine, push = self._affine(a), it.G @ u[step] if u.size else 0.0
+            delta = it.K @ (affine + it.differences[: it.order].sum(axis=0)) + push
+            size, last, older = self._size(a, push, delta), 0.0, 0.0
             for iteration in range(ITERATIONS):
                 force = self._force(it.C, a, delta)
-                previous, delta = delta, it.K @ (affine + force)
+                previous, delta = delta, it.K @ (total := affine + force) + push
                 change = _norm(delta - previous) / size
                 state, it.rate = judge(iteration, change, last, older, it.rate)
                 last, older = change, last
                 if state != RUNNING:
                     break
             if state != CONVERGED:
-                break
-            _remember(it, force)
-            a += delta
-            step += 1
-            if step % every == 0:
-                out[step // every] = a
-        return step
+                return step
+            it.remember(force)
+            record[0, step], record[1, step] = delta, total
+            np.add(a, delta[: len(a)], out=states[step + 1])
+        return len(u)
 
     @np.errstate(all="ignore")
-    def rescue(self, a: Array, h: float, halvings: int) -> Array | None:
-        """The state after a step by Newton's method, in halves if need be. None if all fails."""
-        affine, delta, last = affine_gradient(self.energy, a), np.zeros_like(a), np.inf
+    def rescue(self, a: Array, time: float, h: float, halvings: int) -> tuple[Array, Any] | None:
+        """The end and the budget of a step by Newton's method, in halves if need be, or None."""
+        affine, u = self._affine(a), self._drive(np.array([time, time + h]))
+        delta, last = np.zeros_like(affine), np.inf
+        # ∂N/∂Δ = ∫ τ ∇²V(a + τ Δ) dτ for one stage, and the centroid of that weight is τ = 2/3.
+        centroid = 2 / 3 if self.stages == 1 else 1 / 2
         for _ in range(ITERATIONS):
-            # ∂N/∂δ = ∫ s ∇²V(a + s δ) ds, and the centroid of that weight is s = 2/3.
-            if (it := self.linearize(h, a + 2 / 3 * delta)) is None:
+            if (it := self.linearize(h, a + centroid * delta[: len(a)])) is None:
                 break
-            previous, delta = delta, it.K @ (affine + self._force(it.C, a, delta))
-            change, size = _norm(delta - previous), self._size(a, delta)
+            total, push = affine + self._force(it.C, a, delta), it.G @ u[0]
+            previous, delta = delta, it.K @ total + push
+            change, size = _norm(delta - previous), self._size(a, push, delta)
             stalled = not change < last
             if change <= size * (100 * STAGNATION if stalled else TOLERANCE) < np.inf:
-                return a + delta
+                return a + delta[: len(a)], self._budget(it, h, np.array([[delta], [total]]), u)
             if stalled:
                 break
             last = change
-        if halvings == 0 or (middle := self.rescue(a, h / 2, halvings - 1)) is None:
+        if halvings == 0 or (first := self.rescue(a, time, h / 2, halvings - 1)) is None:
             return None
-        return self.rescue(middle, h / 2, halvings - 1)
+        second = self.rescue(first[0], time + h / 2, h / 2, halvings - 1)
+        return None if second is None else (second[0], first[1] + second[1])
+
+    @np.errstate(all="ignore")
+    def mean_gradients(self, starts: Array, ends: Array) -> Array:
+        """The mean of ∇H between the rows of two arrays (k, r). NaN marks a state out of range."""
+        means = affine_gradient(self.energy, (starts + ends).T / 2).T
+        for V in potentials(self.energy):
+            for j in range(0, len(means), COLUMNS):
+                rows = slice(j, j + COLUMNS)
+                means[rows] += V.mean(starts[rows].T, ends[rows].T).T
+        return means
+
+    def _drive(self, edges: Array) -> Array:
+        """The stacked moments of the input, with a row for each step."""
+        if self.inputs is None:
+            return np.zeros((len(edges) - 1, 0))
+        return self.inputs.moments(edges, 2 * self.stages).reshape(-1, len(edges) - 1).T.copy()
+
+    def _budget(self, it: Iteration, h: float, record: Array, u: Array) -> Array:
+        """The energy supplied and dissipated in the recorded steps. The full models keep none."""
+        if not isinstance(self.operator, np.ndarray):
+            return np.zeros((len(u), 2))
+        implicit = staged(coupling(self.stages), self.energy.quadratic)
+        g = record[1] + record[0] @ (implicit if it.C is None else implicit + it.C).T
+        g, u = (v.reshape(len(v), self.stages, v.shape[1] // self.stages) for v in (g, u))
+        return power_balance(self.operator, h, g, u)
+
+    def _affine(self, a: Array) -> Array:
+        g = affine_gradient(self.energy, a)
+        return g if self.stages == 1 else np.append(g, np.zeros_like(g))
 
     def _force(self, C: Matrix | None, a: Array, delta: Array) -> Array:
-        V = self.energy.potential
-        mean = np.zeros_like(a) if V is None else V.mean(a, a + delta)
-        return mean if C is None else mean - C @ delta / 2
+        N = moments(self.energy, a, delta.reshape(self.stages, -1)).ravel()
+        return N if C is None else N - C @ delta
 
-    def _size(self, a: Array, delta: Array) -> Any:
-        return max(_norm(a), self.floor) or _norm(delta) or 1.0
-
-
-def _norm(x: Array) -> Any:
-    return np.sqrt(x @ x)
+    def _size(self, a: Array, push: Any, delta: Array) -> Any:
+        return max(_norm(a), _norm(push), self.floor) or _norm(delta) or 1.0
 
 
-def _remember(it: Iteration, force: Array) -> None:
-    """Update the backward differences. The j-th is the error that order j made at this step."""
-    it.depth = min(it.depth + 1, ORDER + 1)
-    errors = []
-    for row in it.differences[: it.depth]:
-        errors.append(force @ force)
-        row[:], force = force, force - row
-    it.order = int(np.argmin(errors))
-    if it.order == it.depth - 1:
-        it.order = min(it.depth, ORDER)
+def _norm(x: Any) -> Any:
+    return np.sqrt(np.dot(x, x))

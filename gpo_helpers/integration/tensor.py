@@ -6,6 +6,7 @@ variable first, so that those of one degree are products of each variable with a
 those of the degree below.
 """
 
+from collections.abc import Sequence
 from functools import reduce
 from math import comb
 from typing import Any
@@ -21,37 +22,55 @@ LARGEST = 2**23  # entries of the unsymmetrised tensor, which is formed on the w
 CHUNK = 2**19  # entries of a temporary array
 
 
-def tensor(potential: Potential) -> Array | None:
-    """T (len(z), monomials), or None where summing over the points is the cheaper way."""
-    f, (rows, r) = potential.density, np.asarray(potential.lift).shape
-    if f.degree is None:
+def field_forms(V: Potential) -> list[Array | None]:
+    """Each field as the rows of [lift, offset], or None if the density does not use it."""
+    f, lift = V.density, np.asarray(V.lift)
+    forms = np.column_stack([lift, np.zeros(len(lift)) if V.offset is None else V.offset])
+    fields = zip(f.variables, np.split(forms, len(f.variables)), strict=True)
+    return [form if f.formula.has(u) else None for u, form in fields]
+
+
+def tensors(parts: Sequence[Potential]) -> tuple[Any, int, Array] | None:
+    """The coordinates in z, the common degree, and T (len(z), monomials) for each polynomial.
+
+    None where summing over the points is the cheaper way.
+    """
+    forms = [field_forms(V) for V in parts]
+    if not (fields := [form for own in forms for form in own if form is not None]):
         return None
-    polynomial = sympy.Poly(f.formula, *f.variables)
-    size = r + (potential.offset is not None or not polynomial.is_homogeneous)
-    cost = comb(size + f.degree - 2, f.degree - 1) * (r + 2 * len(f.rule[0]))
-    if f.degree == 3:
+    polynomials = [sympy.Poly(V.density.formula, *V.density.variables) for V in parts]
+    degree = max(3, *(int(p.total_degree()) for p in polynomials))
+    used = np.any([form.any(axis=0) for form in fields], axis=0)
+    used[-1] |= any(sum(powers) < degree for p in polynomials for powers in p.monoms())
+    r, size, nodes = int(used[:-1].sum()), int(used.sum()), (degree + 1) // 2
+    cost = comb(size + degree - 2, degree - 1) * (r + 2 * nodes)
+    if degree == 3:
         cost //= 3  # the kernel then reads T once a step, and not once an iteration
-    if cost > rows * (2 * r + 4 * len(f.rule[0])) or size**f.degree > LARGEST:
+    if not r or cost > sum(map(len, fields)) * (2 * r + 4 * nodes) or size**degree > LARGEST:
         return None
+    matrices = [
+        _tensor(
+            p, V.weights, [form if form is None else form[:, used] for form in own], size, degree
+        )
+        for V, p, own in zip(parts, polynomials, forms, strict=True)
+    ]
+    return np.flatnonzero(used[:-1]), degree, np.array(matrices)
 
+
+def _tensor(f: sympy.Poly, weights: Array, fields: list[Any], size: int, degree: int) -> Array:
     # Each field is a linear form in z at each point, and so is the constant 1.
-    forms = np.zeros((rows, size))
-    forms[:, :r] = potential.lift
-    if potential.offset is not None:
-        forms[:, r] = potential.offset
-    fields = forms.reshape(len(f.variables), -1, size)
-    one = np.broadcast_to(np.eye(size)[-1], fields[0].shape)
-    full = np.zeros(size**f.degree)
-    for powers, coefficient in polynomial.terms():
+    one = np.broadcast_to(np.eye(size)[-1], (len(weights), size))
+    full = np.zeros(size**degree)
+    for powers, coefficient in f.terms():
         factors = [u for u, power in zip(fields, powers, strict=True) for _ in range(power)]
-        factors += [one] * (f.degree - len(factors))
-        full += _moments(float(coefficient) * potential.weights, factors).ravel()
+        factors += [one] * (degree - len(factors))
+        full += _moments(float(coefficient) * weights, factors).ravel()
 
-    products = np.indices((size,) * f.degree, np.int16).reshape(f.degree, -1)
+    products = np.indices((size,) * degree, np.int16).reshape(degree, -1)
     place = position(products)
     coefficients = np.bincount(place, full)
     # The derivative in z_i lowers each monomial by z_i, times the power of z_i in it.
-    T = np.empty((size, comb(size + f.degree - 2, f.degree - 1)))
+    T = np.empty((size, comb(size + degree - 2, degree - 1)))
     power = np.sum(products == products[0], axis=0)
     T[products[0], position(products[1:])] = power * coefficients[place]
     return T
@@ -59,7 +78,7 @@ def tensor(potential: Potential) -> Array | None:
 
 def position(products: Any) -> Any:
     """The place of each monomial, given as a column of the indices of its variables."""
-    indices = np.arange(products.max() + 1)
+    indices = np.arange(products.max(initial=0) + 1)
     counts = [binom(indices + j, j + 1).round().astype(np.int64) for j in range(len(products))]
     return sum(count[i] for count, i in zip(counts, np.sort(products, axis=0), strict=True))
 

@@ -12,16 +12,22 @@ from systems import FORMS, STRUCTURES, N, avf, energies, identity, operator, sol
 import gpo_helpers as gpo
 from gpo_helpers.integration.flow import Flow
 from gpo_helpers.integration.program import FUNCTIONS
-from gpo_helpers.integration.stepping import Stepper
+from gpo_helpers.integration.scheme import Scheme, Steps
+from gpo_helpers.integration.stepping import Marks, Stepper
 
 ROTATION = np.array([[0.0, 1.0], [-1.0, 0.0]])
 
 
-def plain(D, energy, state, t):
+@pytest.fixture(autouse=True)
+def compile_at_once(monkeypatch):
+    monkeypatch.setattr("gpo_helpers.integration.compiled.PATIENCE", 0)
+
+
+def plain(D, energy, state, t, order=2):
     """The NumPy path, which the full models take."""
-    out = np.empty((len(t), len(state)))
-    list(Stepper(D, energy).run(state, t, None, out))
-    return out.T
+    marks = Marks(np.arange(len(t)), np.empty((len(t), len(state))))
+    assert max(Stepper(D, energy, order // 2).run(state, Steps.through(t), marks)) == len(t) - 1
+    return marks.states.T
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -75,8 +81,10 @@ def test_compiled_paths_match_the_plain_one(potential, rank, is_tensor, centred)
     H = gpo.Energy(sparse.eye_array(n), potential, fields=(u, v), weights=rng.uniform(1, 2, n // 2))
     flow = Flow(H.restrict(modes, center), np.ones(rank))
     D, x, t = operator("conservative", rng, rank), rng.standard_normal(rank), np.arange(60) / 20
-    assert flow.terms.is_tensor == is_tensor
-    np.testing.assert_allclose(flow.run(D, x, t, None), plain(D, flow.energy, x, t), atol=1e-11)
+    assert bool(flow.layout.tensor.matrix.size) == is_tensor
+    for order in (2, 4):
+        found = flow.run(D, x, t, Scheme(None, order))
+        np.testing.assert_allclose(found, plain(D, flow.energy, x, t, order), atol=1e-11)
 
 
 @pytest.mark.parametrize(
@@ -92,8 +100,10 @@ def test_compiled_paths_match_the_plain_one(potential, rank, is_tensor, centred)
 def test_every_compiled_function_matches_sympy(potential):
     H = gpo.Energy(np.eye(2), potential / 10, fields=(u, v)).restrict(np.eye(2))
     flow, x, t = Flow(H, np.ones(2)), np.array([0.3, 0.1]), np.arange(40) / 10
-    assert flow.terms is not None
-    np.testing.assert_allclose(flow.run(ROTATION, x, t, None), plain(ROTATION, H, x, t), atol=1e-11)
+    assert flow.layout is not None
+    for order in (2, 4):
+        found = flow.run(ROTATION, x, t, Scheme(None, order))
+        np.testing.assert_allclose(found, plain(ROTATION, H, x, t, order), atol=1e-11)
 
 
 def test_a_function_that_the_kernel_lacks_takes_the_plain_path():
@@ -114,9 +124,8 @@ def test_powers_of_the_step_matrix_match_single_steps(count):
 def test_newton_solves_steps_on_which_the_plain_iteration_diverges(black_box):
     H, state, t = gpo.Energy(np.eye(2), 25 * u**4), np.array([1.0, 0.2]), np.arange(40) / 20
     stepper = Stepper(ROTATION, H)
-    assert (
-        stepper.march(stepper.linearize(t[1], None), state.copy(), 0, 1, 1, np.empty((2, 2))) == 0
-    )
+    one_step = np.array([state, state]), np.empty((1, 0)), np.empty((2, 1, 2))
+    assert stepper.march(stepper.linearize(t[1], None), *one_step) == 0
     Y = solve(ROTATION, gpo.Energy.from_functions(H, H.gradient) if black_box else H, state, t)
     assert np.ptp(H(Y)) < 1e-11 * H(state)
     slope = ROTATION @ H.mean_gradient(Y[:, 0], Y[:, 1])

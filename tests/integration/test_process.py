@@ -16,7 +16,7 @@ MODEL = """
 import numpy as np, sympy, gpo_helpers as gpo
 H = gpo.Energy(np.eye(2), sympy.Symbol("u") ** 4)
 model = gpo.galerkin([[0, 1], [-1, 0]], H, gpo.pod(np.eye(2), 2), dt=0.01)
-model.simulate([1, 0], [0, 1])
+model.simulate([1, 0], [0, 400])  # long enough to be compiled
 """
 
 
@@ -44,7 +44,7 @@ def test_a_read_only_install_compiles_once(tmp_path):
     (package / "integration" / "__pycache__").touch()  # unlike permissions, a file stops root too
     env = {**os.environ, "XDG_CACHE_HOME": str(tmp_path / "cache"), "NUMBA_CACHE_DIR": ""}
     code = MODEL + (
-        "from gpo_helpers.integration.kernels import march\n"
+        "from gpo_helpers.integration.kernels.march import march\n"
         "print(len(march.stats.cache_misses), len(march.stats.cache_hits))"
     )
     assert python(code, cwd=tmp_path, env=env) == ["1", "0"]

@@ -1,0 +1,70 @@
+"""Numba's compiler, with a cache that notices a change to anything that a kernel uses.
+
+Numba watches only the file of the cached function. So that function's name, and with it the name
+of its cache file, also carries a digest of the code and the constants that it reaches.
+"""
+
+import hashlib
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from pathlib import Path
+from types import FunctionType, ModuleType
+from typing import Any
+
+import numba
+import numpy as np
+
+# Sums may be reordered, for vector instructions. NaN must survive, to signal a failed step.
+OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "fastmath": {"reassoc", "contract"},
+    "error_model": "numpy",
+}
+
+index = np.uint64  # an index that cannot be negative lets a loop use vector instructions
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """A function that only other kernels call."""
+    return numba.njit(function, no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
+
+
+def entry(function: Callable[..., Any]) -> Any:
+    """A kernel that Python calls, and that is kept on disk."""
+    function.__qualname__ = f"{function.__name__}_{digest(function)}"
+    try:
+        return numba.njit(function, cache=True, **OPTIONS)
+    except RuntimeError:  # neither the package nor the user's cache folder is writable
+        return numba.njit(function, **OPTIONS)
+
+
+def is_ready(compiled: Any) -> bool:
+    """Whether an entry can be called without a wait for the compiler."""
+    if getattr(compiled, "signatures", True):  # a plain function, where Numba is switched off
+        return True
+    with suppress(OSError, TypeError):  # there may be no cache folder
+        return any(Path(compiled.stats.cache_path).glob(f"*{compiled.py_func.__qualname__}*.nbc"))
+    return False
+
+
+def digest(function: Callable[..., Any]) -> str:
+    settings = (sys.version_info[:2], numba.__version__, sorted(OPTIONS["fastmath"]), [*OPTIONS])
+    return hashlib.sha256(repr([*settings, *_ingredients(function, set())]).encode()).hexdigest()[
+        :12
+    ]
+
+
+def _ingredients(thing: Any, seen: set[Any]) -> Iterator[Any]:
+    """A constant, or the code of a function and the ingredients of all that it names."""
+    thing = getattr(thing, "py_func", thing)
+    if isinstance(thing, int | float | tuple):
+        yield thing
+    elif isinstance(thing, FunctionType) and thing not in seen:
+        seen.add(thing)
+        code = thing.__code__
+        yield code.co_code, code.co_consts, code.co_names
+        named = [thing.__globals__.get(name) for name in code.co_names]
+        ours = [m for m in named if isinstance(m, ModuleType) and "gpo_helpers" in m.__name__]
+        for value in named + [getattr(m, name, None) for m in ours for name in code.co_names]:
+            yield from _ingredients(value, seen)

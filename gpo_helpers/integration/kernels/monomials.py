@@ -1,0 +1,74 @@
+"""The moments of the gradient of a polynomial, from its `layout.Tensor`."""
+
+from typing import Any
+
+from gpo_helpers.base.checks import Array
+from gpo_helpers.integration.kernels.jit import index, kernel
+from gpo_helpers.integration.kernels.vectors import add_product, clear, copy, distance
+
+NEAR = 1e-8  # a relative distance whose square is round-off
+
+
+@kernel
+def monomial_moments(counts: Any, rules: Any, Z: Array, levels: Array, moments: Array) -> None:
+    """The moments of each monomial on the path Z, built up degree by degree."""
+    (stages, _), part, top = moments.shape, len(rules.counts) - 1, len(counts) - 1
+    for q in range(rules.counts[part]):
+        for i in range(Z.shape[1]):
+            levels[0, i] = Z[0, i] + rules.path[part, q, 0] * (Z[1, i] - Z[0, i])
+            if stages > 1:
+                levels[0, i] += rules.path[part, q, 1] * Z[2, i]
+        for level in range(top):
+            place = 0
+            for i in range(Z.shape[1]):
+                z = levels[0, i]
+                for p in range(counts[level, i]):
+                    levels[level + 1, index(place + p)] = z * levels[level, p]
+                place += counts[level, i]
+        for j in range(stages):
+            place = 0
+            for i in range(Z.shape[1]):
+                z = levels[0, i] * rules.tests[part, q, j]
+                for p in range(counts[top, i]):
+                    k = index(place + p)
+                    moments[j, k] = (moments[j, k] if q else 0.0) + z * levels[top, p]
+                place += counts[top, i]
+
+
+@kernel
+def anchor(T: Any, Z: Array, size: float, anchors: Array, hessians: Array, packed: Array) -> None:
+    """Keep a cubic's Hessian M(p) at an anchor p near each row of Z. A new one reads all of T."""
+    table, n = T.table, Z.shape[1]
+    for k in range(len(Z)):
+        if distance(Z[k], anchors[k]) <= NEAR * size:
+            continue
+        other = 1 if k == 0 else 0  # a step starts where the last one ended
+        if distance(Z[k], anchors[other]) <= NEAR * size:
+            copy(anchors[other], anchors[k])
+            for i in range(n):
+                for j in range(n):
+                    hessians[k * n + i, j] = hessians[other * n + i, j]
+            continue
+        copy(Z[k], anchors[k])
+        clear(packed)
+        add_product(T.matrix, Z[k], packed)
+        for i in range(n):
+            for j in range(n):
+                hessians[k * n + i, j] = packed[index(table[i, j])]
+            hessians[k * n + i, i] *= 2
+
+
+@kernel
+def mix(pairs: Array, Z: Array, anchors: Array, mixed: Array) -> None:
+    """The vectors whose products with those Hessians add up to one moment of a cubic's gradient.
+
+    The moment is Σ c_kl M(z_k) z_l / 2. M is linear and M(x) y = M(y) x, so up to the squares of
+    the distances to the anchors it equals Σ c_kl M(p_k) (z_l − p_l / 2).
+    """
+    rows, n = Z.shape
+    clear(mixed)
+    for k in range(rows):
+        for m in range(rows):
+            c = pairs[k, m]
+            for i in range(n):
+                mixed[index(k * n + i)] += c * (Z[m, i] - anchors[m, i] / 2)
