@@ -6,6 +6,7 @@ Gram matrix would lose all below 1e-8. The result does not depend on how the dat
 """
 
 from dataclasses import dataclass
+from math import prod
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -22,8 +23,10 @@ EXACT = 2e8  # operations below which a full decomposition costs no time worth s
 SPARE = 20  # columns of the sketch beyond the rank, at least
 ITERATIONS = 3  # at most, of two passes each; one is the rule
 GAP = 0.3  # the sketch's last singular value over the last one wanted, below which it is converged
+LARGE = 2**25  # entries above which two passes are worth saving where they would change little:
+NEGLIGIBLE = 0.03  # of the first dropped singular value, which adds under 0.1% to the error
 FLOOR = 1e-14  # of the first singular value: round-off
-CACHE = 2**17  # entries of a matrix that is factored within the processor's cache
+CACHE = 2**17  # entries of a matrix that is worked on within the processor's cache
 
 
 class Factors(NamedTuple):
@@ -58,9 +61,9 @@ class Blocks:
         widths = [part[0].shape[1] for part in parts]
 
         def product(Y: Array, tile: Tile) -> Array:
-            out = np.zeros((len(Y), max(widths)))
+            out = np.zeros((len(Y), max(widths)), order="F")  # BLAS fills it twice as fast so
             for b, _, own in tile.overlaps(blocks):
-                np.matmul(Y[own], parts[b][tile.run][tile.columns], out=out[own, : widths[b]])
+                np.matmul(parts[b][tile.run][tile.columns].T, Y[own].T, out=out.T[: widths[b], own])
             return out
 
         total = by_row(self.runs, product, "Basis")
@@ -83,7 +86,7 @@ class Blocks:
         return [np.vstack(products)] if self.joined else products
 
     def distances(self, factors: list[Factors]) -> Array:
-        """‖Y_b − U_b W_bᵀ‖², formed explicitly, since a difference of norms would cancel."""
+        """‖Y_b − U_b W_bᵀ‖²."""
         blocks, U = slices(self.sizes), self.by_block([part.U for part in factors])
         W = self._by_block_and_run([part.W for part in factors])
 
@@ -108,9 +111,13 @@ class Blocks:
 
 def squared_distances(Y: Array, modes: Array, x: Array) -> Array:
     """‖Y − modes @ x‖² of each column, formed explicitly, since a difference of norms cancels."""
-    rest = np.matmul(modes, x, out=np.empty_like(Y))
-    rest -= Y
-    return np.einsum("ij,ij->j", rest, rest)
+    total, height = np.zeros(Y.shape[1]), max(len(x), CACHE // Y.shape[1])
+    for start in range(0, len(Y), height):
+        rows = slice(start, start + height)
+        rest = np.matmul(modes[rows], x, out=np.empty_like(Y[rows]))
+        rest -= Y[rows]
+        total += np.einsum("ij,ij->j", rest, rest)
+    return total
 
 
 def leading_svd(Y: Blocks, rank: int) -> list[Factors]:
@@ -144,7 +151,11 @@ def _converged(R: Array, shape: tuple[int, int], rank: int, iteration: int) -> b
     if len(R) == min(shape):  # the sketch spans the whole matrix
         return True
     s = np.linalg.svd(R, compute_uv=False)
-    return iteration > 0 and s[-1] <= max(GAP * s[rank - 1], FLOOR * s[0])
+    if iteration > 0:
+        return s[-1] <= max(GAP * s[rank - 1], FLOOR * s[0])
+    # The first sketch errs by about the norm of all that lies beyond it, and that is at most this.
+    beyond = s[-1] * np.sqrt(min(shape))
+    return prod(shape) > LARGE and beyond <= NEGLIGIBLE * s[rank]
 
 
 def _factors(Q: Array, R: Array, W: Array) -> Factors:

@@ -108,7 +108,7 @@ def by_row(runs: Sequence[Snapshots], function: Callable[[Array, Tile], Array], 
     total = None
     for tile, part in _results([[run] for run in runs], function, "rows", task):
         if total is None:
-            total = np.zeros((runs[0].shape[0], *part.shape[1:]))
+            total = np.zeros_like(part, shape=(runs[0].shape[0], *part.shape[1:]))
         total[tile.rows] += part
     return np.asarray(total)
 

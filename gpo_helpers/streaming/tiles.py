@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 from gpo_helpers.streaming.layout import layout
 
-TILE = 2**22  # entries read at a time: 32 MB
+TILE = 2**21  # entries read at a time: 16 MB. From 32 MB on, malloc fetches new pages for each
 PANEL = 2**25  # at most, where whole columns are needed and the storage favours rows: 256 MB
 SIDE = 128  # the shorter side of a tile, for products that run at the processor's full speed
 NARROW = 8  # its least, however long a column is

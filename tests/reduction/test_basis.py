@@ -147,3 +147,43 @@ def test_truncation_gives_the_smaller_basis_with_the_same_signs():
 def test_bad_options_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         gpo.pod(matrix(np.ones(6), 10), **options)
+
+
+def test_one_sketch_serves_only_where_it_is_as_good(monkeypatch):
+    """A floor of noise right after the rank is the case that a first sketch gets most wrong."""
+    floor = np.where(J <= 8, 1.0, 1e-9)
+    for values in [*SPECTRA.values(), 0.5**J, 0.6**J, floor, np.where(J == 9, 1e-6, floor)]:
+        Y = matrix(values)
+        iterated = error(Y, gpo.pod(Y, 8).modes)
+        with monkeypatch.context() as patch:
+            patch.setattr(svd, "LARGE", 0)
+            assert error(Y, gpo.pod(Y, 8).modes) <= 1.001 * iterated
+
+
+@pytest.mark.parametrize("options", [{"rank": (9, 2, 5)}, {"tolerance": 1e-3}], ids=str)
+def test_blocks_may_differ_in_size(options):
+    parts = [matrix(0.7**J), 1e6 * matrix(0.5**J, seed=1)[:3], 1e-6 * matrix(0.6**J, 333)]
+    Y = np.vstack(parts)
+    basis = gpo.pod([Y[:, :100], Y[:, 100:]], blocks=(400, 3, 333), **options)
+    assert basis.sizes == basis.truncate(1).sizes == (400, 3, 333)
+    for part, r, (rows, own) in zip(parts, basis.ranks, basis.parts, strict=True):
+        found, size = error(part, basis.modes[rows, own]), np.linalg.norm(part)
+        assert found == pytest.approx(least_error(part, r), abs=1e-13 * size)
+        assert "rank" in options or found <= 1e-3 * size < least_error(part, r - 1)
+    x = basis.compress(Y)
+    np.testing.assert_allclose(basis.decompress(x), basis.modes @ (basis.modes.T @ Y), atol=1e-8)
+
+
+def test_bad_blocks_are_refused_with_remedies_that_work():
+    Y = matrix(np.ones(6), 11)
+    for blocks, rank, message in [
+        (2, 2, r"blocks=\(6, 5\)"),
+        ((6, 4), 2, "adds up to 10 rows, but a state has 11"),
+        ((11, 0), 2, r"blocks\[1\] is 0"),
+        ((9, 2), 3, r"rank=\(3, 2\)"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            gpo.pod(Y, rank, blocks)
+    assert gpo.pod(Y, 2, (6, 5)).sizes == (6, 5) and gpo.pod(Y, (3, 2), (9, 2)).rank == 5
+    with pytest.raises(ValueError, match="equal blocks"):
+        gpo.pod(Y, 2, (6, 5), cotangent_lift=True)

@@ -178,6 +178,12 @@ class TestOnOneMachine:
         assert np.all(stored.reads == reads)
         assert stored.largest <= tiles.PANEL
 
+    def test_a_large_matrix_with_a_steep_spectrum_takes_two_passes(self, monkeypatch):
+        monkeypatch.setattr(svd, "LARGE", 0)
+        stored = Counted(np.eye(N, K) * 0.5 ** np.arange(K), (13, 7))
+        np.testing.assert_allclose(gpo.pod(stored, 5).singular_values, 0.5 ** np.arange(5))
+        assert np.all(stored.reads == 2)
+
     def test_a_flat_spectrum_takes_eight_passes(self):
         stored = Counted(np.random.default_rng(0).standard_normal((N, K)), (13, 7))
         gpo.pod(stored, 5)
@@ -350,6 +356,20 @@ class TestOnACluster:
         with pytest.warns(RuntimeWarning, match="runs here"):
             F = gpo.project(da.from_array(Y, 20), T, energy, basis).pairs("paper")[0]
         np.testing.assert_allclose(F, basis.modes.T @ Y**3, atol=1e-12)
+
+    @pytest.mark.parametrize("wrapper", ["zarr", "Dask", "Dask path", "stack"])
+    def test_zarr_is_read_from_the_callers_folder(self, Y, da, tmp_path, monkeypatch, wrapper):
+        zarr = pytest.importorskip("zarr", "3")
+        monkeypatch.chdir(tmp_path)  # the workers stay where they were started
+        values = Y[None] if wrapper == "stack" else Y
+        stored = zarr.create_array("y.zarr", data=values, chunks=(*values.shape[:-1], K))
+        if "Dask" in wrapper:
+            stored = da.from_zarr("y.zarr" if "path" in wrapper else stored)
+        found, expected = (gpo.pod(states, 3, center="initial") for states in (stored, Y))
+        np.testing.assert_allclose(found.modes, expected.modes, atol=1e-12)
+        (tmp_path / "y.zarr").rename("elsewhere")
+        with pytest.raises(ValueError, match="cannot find the snapshots"):
+            gpo.pod(stored, 3)
 
     def test_a_task_may_fit(self, Y, client, tmp_path):
         np.save(path := tmp_path / "y.npy", Y)
