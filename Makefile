@@ -1,4 +1,4 @@
-# Needs only Python 3.11 to 3.13 and make. docs/contributing.md lists the targets.
+# Needs only Python 3.11 or later and make. docs/contributing.md lists the targets.
 # PYTHON=python3.13 picks the interpreter, NB=kdv picks notebooks, ARGS=... adds options.
 BIN := .venv/bin
 MAINTAIN := $(BIN)/python -m gpo_helpers.cli.maintain
@@ -6,7 +6,10 @@ RUN := runs/paper
 # Where Python may not cache bytecode, every kernel would compile its imports again.
 BYTECODE := $(if $(PYTHONDONTWRITEBYTECODE),--compile-bytecode)
 
-.PHONY: run test lint lab notebooks figures publish setup
+SEED ?= 1
+THREADS ?= 1
+
+.PHONY: run test perturbed margins lint lab notebooks figures publish setup
 
 run: setup
 	$(BIN)/gpo run $(NB) $(ARGS)
@@ -15,6 +18,13 @@ run: setup
 test: setup
 	@$(BIN)/python -c "import matplotlib.font_manager"
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 $(ARGS)
+
+perturbed: setup
+	@$(BIN)/python -c "import matplotlib.font_manager"
+	PYTHONPATH=tests $(BIN)/python -m roundoff run $(SEED) $(THREADS) $(ARGS)
+
+margins: setup
+	PYTHONPATH=tests $(BIN)/python -m roundoff margins
 
 lint: setup
 	$(BIN)/ruff check
@@ -31,7 +41,7 @@ notebooks: setup
 	$(MAINTAIN) refresh $(NB)
 
 figures: setup
-	$(BIN)/gpo run $(NB) --scale paper --out $(RUN)
+	$(BIN)/gpo run $(NB) --scale paper --out $(RUN) $(ARGS)
 	$(MAINTAIN) publish $(RUN)
 
 publish: setup

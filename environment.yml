@@ -7,4 +7,4 @@ dependencies:
   - python>=3.11
   - pip
   - pip:
-      - -e .[dask,test]
+      - -e .[dask,mesh,test]

@@ -10,9 +10,12 @@ import time
 from contextlib import contextmanager
 from pathlib import Path
 
+import pytest
+
 PATIENCE = 180  # seconds for any one step: only a failure waits this long, even on a busy machine
 BROWSERS = ("chromium", "chromium-browser", "google-chrome")
 OFFLINE = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
+OFFLINE += ["--disable-component-update", "--disable-sync", "--no-first-run"]
 SETTINGS = {
     # Without windowing, cells are in the page even while they are out of sight.
     "@jupyterlab/notebook-extension:tracker": {"windowingMode": "none"},
@@ -59,9 +62,11 @@ def find_browser():
 
 @contextmanager
 def blank_page():
-    from playwright.sync_api import sync_playwright
-
-    with sync_playwright() as driver:
+    """A page in a new browser. Where there is none, the test is skipped."""
+    playwright = pytest.importorskip("playwright.sync_api", reason="Playwright is not installed")
+    if not find_browser():
+        pytest.skip(f"no browser: none of {', '.join(BROWSERS)} is on PATH")
+    with playwright.sync_playwright() as driver:
         page = driver.chromium.launch(executable_path=find_browser(), args=OFFLINE).new_page()
         page.set_default_timeout(1000 * PATIENCE)
         yield page

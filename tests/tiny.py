@@ -18,5 +18,6 @@ def write(folder, name, *cells, parameters=PARAMETERS):
     first = new_code_cell(parameters, metadata={"tags": ["parameters"]})
     path = folder / f"01_{name}.ipynb"
     folder.mkdir(exist_ok=True)
-    nbformat.write(new_notebook(cells=[first, *map(new_code_cell, [start, *cells])]), path)
+    rest = [new_code_cell(cell) if isinstance(cell, str) else cell for cell in [start, *cells]]
+    nbformat.write(new_notebook(cells=[first, *rest]), path)
     return path

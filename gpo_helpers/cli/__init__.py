@@ -37,8 +37,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(options: argparse.Namespace) -> int:
-    jobs = count("--jobs", options.jobs)
+    jobs = None if options.jobs is None else count("--jobs", options.jobs)
     out = options.out or Path("runs", "sweep" if options.sweep else options.scale)
+    out = out.expanduser().resolve()
     runs = plan.runs(options.notebooks, options.scale, options.parameter, options.sweep, out)
     waiting = [run for run in runs if not (options.sweep and results.finished(run))]
     if len(waiting) < len(runs):
@@ -52,14 +53,31 @@ def _run(options: argparse.Namespace) -> int:
             print(f"[{done}/{len(waiting)}] {run.label}: {results.outcome(run)}", flush=True)
             results.merge(run.out)
     finally:
-        for folder in {run.out for run in waiting if run.record.exists()}:
-            results.merge(folder)  # so that it holds no earlier claims of an interrupted run
-        rows = results.gather(runs, out) if options.sweep else []
-    print("\n" + (results.sweep_table(rows) if options.sweep else results.claims_table(runs)))
-    print(f"Results are in {out}")
+        _report(runs, waiting, out, bool(options.sweep), options.verbose)
     if failed := [run.label for run in runs if not results.finished(run)]:
         print(f"gpo: {len(failed)} of {len(runs)} failed: {', '.join(failed)}", file=sys.stderr)
     return FAILED if failed else 0
+
+
+def _report(
+    runs: Sequence[plan.Run], begun: Sequence[plan.Run], out: Path, sweep: bool, verbose: bool
+) -> None:
+    """Write the pages and print the summary, also of runs that were interrupted."""
+    from gpo_helpers.cli.report import pages  # which `gpo --help` need not wait for
+
+    stale = [*begun, *(run for run in runs if not pages.index(run.out).exists())]
+    for folder in {run.out for run in stale if run.record.exists()}:
+        pages.write_run(folder)
+    claims = [claim for run in runs for claim in results.load(run).get("claims", ())]
+    if verbose and claims:
+        print("\n" + results.claims_table(claims))
+    if sweep:
+        rows = results.gather(runs, out)
+        pages.write_sweep(out, rows)
+        print("\n" + results.sweep_table(rows))
+    print("\n" + (results.tally(claims) or "No claims were made") + ".")
+    if pages.index(out).exists():
+        print(f"The report is {results.nearby(pages.index(out))}")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -93,8 +111,14 @@ def _parser() -> argparse.ArgumentParser:
         help="run once for each value; repeat the option for a grid",
     )
     run.add_argument("--out", type=Path, metavar="DIR", help="default: runs/SCALE or runs/sweep")
+    run.add_argument("-v", "--verbose", action="store_true", help="print every claim in full")
     where = run.add_mutually_exclusive_group()
-    where.add_argument("--jobs", type=int, default=1, metavar="N", help="run N notebooks at once")
+    where.add_argument(
+        "--jobs",
+        type=int,
+        metavar="N",
+        help="run N notebooks at once (default: as many as cores and memory allow)",
+    )
     where.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
 
     opener = commands.add_parser("lab", help="copy the notebooks to a folder, open JupyterLab")

@@ -13,7 +13,7 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -25,10 +25,29 @@ from gpo_helpers.notebook import sources
 START_TIMEOUT = 300  # seconds; a kernel starts slowly on a crowded machine or a network disk
 
 
+class _Witness:
+    """Follows the cells as they run, and judges them as nbclient does.
+
+    Papermill would pass a notebook that `sys.exit()` cuts short, and fail one whose error is meant.
+    """
+
+    count, place, error = 0, "before any cell", ""
+
+    def start(self, cell: Any, cell_index: int) -> None:
+        self.count += 1
+        self.place = f"cell In [{self.count}] ({cell.source.strip().splitlines()[0]})"
+
+    def fail(self, cell: Any, cell_index: int, execute_reply: Mapping[str, Any]) -> None:
+        if "raises-exception" not in cell.metadata.get("tags", ()):
+            raised = execute_reply["content"]
+            self.error = f"{self.place}: {raised['ename']}: {raised['evalue']}".removesuffix(": ")
+
+
 def execute(run: Run, bar: bool) -> None:
     """Execute the notebook into `run.out`, and save how that went."""
     import nbformat
     import papermill
+    from papermill.execute import remove_error_markers
 
     target = run.out / run.file
     notebook = nbformat.from_dict(run.notebook)
@@ -37,8 +56,8 @@ def execute(run: Run, bar: bool) -> None:
     out = {"out": str(run.out)} if "out" in sources.parameters(notebook) else {}
     os.environ[sources.SETTINGS] = json.dumps({run.name: run.paper_settings})
     path = str(target).replace("{", "{{").replace("}", "}}")  # papermill formats its paths
-    started: list[Any] = []
-    start, error = time.perf_counter(), ""
+    cells = _Witness()
+    start = time.perf_counter()
     try:
         papermill.execute_notebook(
             path,
@@ -49,27 +68,21 @@ def execute(run: Run, bar: bool) -> None:
             kernel_manager_class=OwnKernel,
             start_timeout=START_TIMEOUT,
             progress_bar=bar and {"desc": run.label, "leave": False},
-            on_cell_start=lambda cell, cell_index: started.append(cell),
+            on_cell_execute=cells.start,
+            on_cell_error=cells.fail,
         )
-    except papermill.PapermillExecutionError as failure:
-        error = f"{_place(started)}: {failure.ename}: {failure.evalue}"
+    except papermill.PapermillExecutionError:  # its banners may blame the wrong cell
+        nbformat.write(remove_error_markers(nbformat.read(target, nbformat.NO_CONVERT)), target)
     except RuntimeError as failure:  # the kernel died, most often for want of memory
-        error = f"{_place(started)}: {failure}"
+        cells.error = f"{cells.place}: {failure}"
     results.save(
         run,
-        "failed" if error else "finished",
-        error=error,
+        "failed" if cells.error else "finished",
+        error=cells.error,
         seconds=round(time.perf_counter() - start, 1),
         peak_memory_mb=_peak_memory(),
         **results.machine(),
     )
-
-
-def _place(cells: Sequence[Any]) -> str:
-    """The last of these cells, by its number in the executed notebook and its first line."""
-    code = [cell.source.strip() for cell in cells if cell.cell_type == "code"]
-    code = [source for source in code if source]
-    return f"cell In [{len(code)}] ({code[-1].splitlines()[0]})" if code else "before any cell"
 
 
 def _peak_memory() -> int | None:

@@ -21,8 +21,10 @@ from nbclient.exceptions import CellExecutionError
 from gpo_helpers.base.checks import choice
 from gpo_helpers.cli import plan, results
 from gpo_helpers.cli.kernel import OwnKernel
+from gpo_helpers.cli.report import pages
 from gpo_helpers.notebook import sources
-from gpo_helpers.notebook.study import RECORD, markdown_table, write_json
+from gpo_helpers.notebook.records import RECORD, markdown_table, write_json
+from gpo_helpers.notebook.study import CAUSES
 
 KERNELSPEC = {"display_name": "Python 3", "language": "python", "name": "python3"}
 BEGIN, END = "<!-- claims:begin -->", "<!-- claims:end -->"
@@ -80,6 +82,7 @@ def publish(out: Path, root: Path) -> None:
     for file in files:
         shutil.copyfile(file, figures / file.name)
     write_json(figures / RECORD, record)
+    (figures / "README.md").write_text(pages.gallery(record), "utf-8")
     page.write_text(text, "utf-8")
 
 
@@ -110,7 +113,8 @@ def with_claims(page: str, record: Mapping[str, Any]) -> str:
 
 def _row(claim: Mapping[str, str]) -> list[str]:
     measured = claim["measured"] + (f" ({claim['detail']})" if claim["detail"] else "")
-    verdict = claim["verdict"] + (f": {claim['change']}" if claim["change"] else "")
+    cause = f" ({CAUSES[claim['cause']]})" if claim.get("cause") else ""
+    verdict = claim["verdict"] + cause + (f": {claim['change']}" if claim["change"] else "")
     return [claim["notebook"], claim["figure"], claim["says"], measured, verdict]
 
 

@@ -12,7 +12,8 @@ from typing import Any
 
 from gpo_helpers.base.checks import choice
 from gpo_helpers.notebook import sources
-from gpo_helpers.notebook.study import SCALES, read_json
+from gpo_helpers.notebook.records import read_json
+from gpo_helpers.notebook.study import SCALES
 
 PACKAGE = Path(__file__).parents[1]
 LONGEST_LABEL = 80  # characters; leaves room for the files below it in a Windows path
@@ -92,7 +93,7 @@ def read(path: Path) -> dict[str, Any]:
 
             notebook = jupytext.read(path)
         else:
-            notebook = json.loads(path.read_text("utf-8"))
+            notebook = json.loads(path.read_bytes())
         notebook["metadata"].pop("jupytext", None)
         for cell in notebook["cells"]:
             cell["source"] = "".join(cell["source"])
@@ -100,7 +101,7 @@ def read(path: Path) -> dict[str, Any]:
                 cell.update(outputs=[], execution_count=None)
             if FOLD in cell["metadata"].get("tags", ()):
                 cell["metadata"]["jupyter"] = {"source_hidden": True}
-    except (ValueError, KeyError, TypeError) as error:
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise ValueError(f"{path} is not a notebook ({error!r}). Check the file.") from None
     return notebook
 

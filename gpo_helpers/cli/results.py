@@ -1,7 +1,5 @@
 """What runs leave behind: a record for each, the merged claims.json, and the tables."""
 
-import csv
-import os
 import platform
 import re
 import shutil
@@ -14,7 +12,8 @@ from typing import Any
 
 from gpo_helpers.base.threads import cores
 from gpo_helpers.cli.plan import Run
-from gpo_helpers.notebook.study import RECORD, forget, read_json, write_json
+from gpo_helpers.notebook.records import RECORD, forget, read_json, write_csv, write_json
+from gpo_helpers.notebook.study import CAUSES
 
 FORMAT = 1  # of the merged claims.json
 PACKAGES = ("gpo-helpers", "numpy", "scipy", "numba", "sympy", "cvxpy", "scikit-fem", "matplotlib")
@@ -68,10 +67,16 @@ def outcome(run: Run) -> str:
     """How a run ended, for the person watching."""
     record = load(run)
     if record["status"] != "finished":
-        kept = f"\n    The notebook up to there is {os.path.relpath(run.out / run.file)}"
+        kept = f"\n    The notebook up to there is {nearby(run.out / run.file)}"
         return f"FAILED, {record.get('error', 'interrupted')}" + kept * ("seconds" in record)
     memory = f", {record['peak_memory_mb']} MB" if record["peak_memory_mb"] else ""
     return f"finished in {record['seconds']:.0f} s{memory}"
+
+
+def nearby(path: Path) -> Path:
+    """A path from the working folder if it lies inside. No such path leads to another drive."""
+    here = Path.cwd().resolve()
+    return path.relative_to(here) if path.is_relative_to(here) else path
 
 
 def merge(out: Path) -> dict[str, Any]:
@@ -106,9 +111,8 @@ def gather(runs: Sequence[Run], out: Path) -> list[dict[str, Any]]:
         rows.append(row | {"failure": record.get("error")})
     columns = sorted({key: None for row in rows for key in row}, key=lambda key: key == "failure")
     rows = [{key: row.get(key) for key in columns} for row in rows]
-    (folder := out.expanduser()).mkdir(parents=True, exist_ok=True)
-    with (folder / "sweep.csv").open("w", encoding="utf-8", newline="") as file:
-        csv.writer(file).writerows([columns, *(row.values() for row in rows)])
+    out.mkdir(parents=True, exist_ok=True)
+    write_csv(out / "sweep.csv", [columns, *(row.values() for row in rows)])
     return rows
 
 
@@ -116,34 +120,35 @@ def sweep_table(rows: Sequence[Mapping[str, Any]]) -> str:
     """The gathered rows for a terminal, without the long columns."""
     keys = [key for key in rows[0] if key not in ("failure", "peak_memory_mb")]
     entries = [[row[key] for key in keys] for row in rows]
-    return _aligned([keys, *([_short(entry) for entry in line] for line in entries)])
+    return _aligned([keys, *([short(entry) for entry in line] for line in entries)])
 
 
-def claims_table(runs: Sequence[Run]) -> str:
-    """The claims of these runs for a terminal, and a count of the verdicts."""
-    claims = [claim for run in runs for claim in load(run).get("claims", ())]
-    if not claims:
-        return "No claims were made."
+def claims_table(claims: Sequence[Mapping[str, str]]) -> str:
+    """Every claim in full, for a terminal."""
     keys = ("notebook", "id", "figure", "verdict")
     header, *lines = _aligned([keys, *([c[key] for key in keys] for c in claims)]).splitlines()
     width, text = shutil.get_terminal_size().columns, [header]
     for line, claim in zip(lines, claims, strict=True):
         text.append(line)
-        for key in filter(claim.get, ("says", "measured", "change")):
-            first = f"    {key + ':':10}"
-            text += textwrap.wrap(
-                claim[key], width, initial_indent=first, subsequent_indent=" " * 14
-            )
-    return "\n".join([*text, "", tally(claims) + "."])
+        told = {**claim, "cause": CAUSES.get(claim.get("cause", ""), "")}
+        for key in filter(told.get, ("says", "measured", "change", "cause")):
+            first, rest = f"    {key + ':':10}", " " * 14
+            text += textwrap.wrap(told[key], width, initial_indent=first, subsequent_indent=rest)
+    return "\n".join(text)
 
 
 def tally(claims: Sequence[Mapping[str, str]]) -> str:
-    """How often each verdict was given."""
-    counts = Counter(claim["verdict"] for claim in claims).most_common()
-    return "; ".join(f"{verdict}: {count}" for verdict, count in counts).capitalize()
+    """How often each verdict was given, and for which causes."""
+    parts = []
+    for verdict, count in Counter(claim["verdict"] for claim in claims).most_common():
+        causes = Counter(claim.get("cause") for claim in claims if claim["verdict"] == verdict)
+        why = ", ".join(f"{CAUSES[cause]}: {causes[cause]}" for cause in CAUSES if causes[cause])
+        parts.append(f"{verdict}: {count}" + (f" ({why})" if why else ""))
+    return "; ".join(parts).capitalize()
 
 
-def _short(entry: Any) -> str:
+def short(entry: Any) -> str:
+    """An entry of a table, with no more digits than a reader wants."""
     return "" if entry is None else f"{entry:.4g}" if isinstance(entry, float) else str(entry)
 
 

@@ -1,17 +1,21 @@
 """Where runs take place: on this machine, or on a Dask cluster. Each yields runs as they end."""
 
+import itertools
 import json
+import math
 import os
 import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from multiprocessing.pool import ThreadPool
+from multiprocessing.pool import AsyncResult, ThreadPool
 from pathlib import Path
+from queue import SimpleQueue
 
+from gpo_helpers.base.memory import free_memory
 from gpo_helpers.base.threads import cores
-from gpo_helpers.cli import results
+from gpo_helpers.cli import costs, results
 from gpo_helpers.cli.plan import Run
 
 THREAD_POOLS = (
@@ -23,17 +27,40 @@ THREAD_POOLS = (
 )
 
 
-def locally(runs: Sequence[Run], jobs: int) -> Iterator[Run]:
-    """Keep `jobs` runs going, each with an equal share of the cores."""
-    jobs = max(1, min(jobs, len(runs)))
-    threads = max(1, cores() // jobs) if jobs > 1 else None
+def locally(runs: Sequence[Run], jobs: int | None) -> Iterator[Run]:
+    """Keep `jobs` runs going, or as many as cores and memory allow, with equal shares of the cores.
 
-    def start(run: Run) -> Run:
-        print(f"{run.label}: started\n", end="", flush=True)  # one write, as threads share the line
-        return launch(run, threads, bar=jobs == 1 and sys.stderr.isatty())
+    The longest start first, so that none is left to run alone at the end. One job keeps the order.
+    """
+    cost = {run.label: costs.expected(run) for run in runs}
+    memory = {label: each.memory_mb for label, each in cost.items()}
+    waiting = list(runs) if jobs == 1 else sorted(runs, key=lambda run: -cost[run.label].seconds)
+    room = math.inf if jobs else free_memory() / 1e6
+    fitting = sum(total <= room for total in itertools.accumulate(sorted(memory.values())))
+    jobs = max(1, min(jobs or cores(), fitting))
+    threads = max(1, cores() // jobs) if jobs > 1 else None
+    bar = jobs == 1 and sys.stderr.isatty()
+    if runs:
+        what = f"{len(runs)} runs, {jobs} at a time" if len(runs) > 1 else runs[0].label
+        print(f"Starting {what}.", flush=True)
+
+    running: dict[str, AsyncResult[Run]] = {}
+    ended: SimpleQueue[str] = SimpleQueue()
+
+    def carry_out(run: Run) -> Run:
+        try:
+            return launch(run, threads, bar)
+        finally:
+            ended.put(run.label)
 
     with ThreadPool(jobs) as pool:
-        yield from pool.imap_unordered(start, runs) if jobs > 1 else map(start, runs)
+        while waiting or running:
+            for run in list(waiting):
+                fits = sum(memory[label] for label in [*running, run.label]) <= room
+                if not running or (fits and len(running) < jobs):
+                    waiting.remove(run)
+                    running[run.label] = pool.apply_async(carry_out, [run])
+            yield running.pop(ended.get()).get()
 
 
 def on_cluster(runs: Sequence[Run], address: str) -> Iterator[Run]:

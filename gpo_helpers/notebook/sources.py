@@ -6,6 +6,7 @@ import math
 import os
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -44,16 +45,36 @@ def parameters(notebook: Mapping[str, Any]) -> dict[str, Any]:
     for cell in notebook["cells"]:
         if "parameters" not in cell["metadata"].get("tags", ()):
             continue
-        for line in ast.parse("".join(cell["source"])).body:
+        for line in _statements("".join(cell["source"])):
             match line:
                 case ast.Assign([ast.Name(name)], value) | ast.AnnAssign(ast.Name(name), _, value):
-                    defaults[name] = literal(value)
+                    defaults[name] = _default(name, value)
                 case _:
                     raise ValueError(
                         f"The parameters cell has {ast.unparse(line)!r}, but may hold only lines "
                         "of the form name = value. Move it to the next cell."
                     )
     return defaults
+
+
+def _statements(source: str) -> list[ast.stmt]:
+    """The Python in a cell. IPython's % and ! lines run with it, but set no parameter."""
+    with suppress(SyntaxError):
+        return ast.parse(source).body
+    try:
+        return ast.parse(re.sub(r"(?m)^[%!].*", "", source)).body
+    except SyntaxError as error:
+        raise ValueError(
+            f"Line {error.lineno} of the parameters cell is not Python ({error.msg}). "
+            "Write it as name = value, or move it to the next cell."
+        ) from None
+
+
+def _default(name: str, node: ast.expr | None) -> Any:
+    try:
+        return literal(node)
+    except (ValueError, TypeError, ArithmeticError) as error:
+        raise ValueError(f"The parameters cell gives {name} no usable value: {error}") from None
 
 
 def literal(node: ast.expr | None) -> Any:
@@ -88,7 +109,9 @@ def typed(name: str, text: str, default: Any) -> Any:
 
 
 def _parse(text: str) -> Any:
-    return literal(ast.parse(text, mode="eval").body)
+    value = literal(ast.parse(text, mode="eval").body)
+    json.dumps(value)  # what cannot travel to a kernel, such as 2j or ..., counts as text
+    return value
 
 
 def _like(name: str, value: Any, default: Any) -> Any:
@@ -114,7 +137,7 @@ def paper_settings(name: str, folder: Path = Path()) -> dict[str, Any]:
         return told[name]
     for path in [*sorted(folder.glob("*.ipynb")), *shipped().values()]:
         if short_name(path) == name:
-            notebook = json.loads(path.read_text("utf-8"))
+            notebook = json.loads(path.read_bytes())
             if settings := notebook["metadata"].get("paper_settings") or parameters(notebook):
                 return settings
     return {}

@@ -1,24 +1,29 @@
 """The record that a notebook keeps of its figures, tables, numbers and claims."""
 
-import csv
 import io
-import json
 import re
 import tempfile
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from gpo_helpers.base.checks import choice
+from gpo_helpers.notebook.records import (
+    RECORD,
+    forget,
+    markdown,
+    markdown_table,
+    write_csv,
+    write_json,
+)
 from gpo_helpers.notebook.sources import paper_settings, typed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 SCALES = ("quick", "paper")
-RECORD = "claims.json"
 DPI = 140  # sharp on a page, and about 150 kB a figure
 SCREEN_DPI = 90  # a figure ten inches wide then fits a notebook's column
 SAME = 1e-12  # relative difference within which a typed number is the paper's
@@ -27,7 +32,7 @@ CAUSES = {
     "error": "an error in the paper",
     "round-off": "round-off or the solver decides",
     "better": "ours is better",
-    "threshold": "a narrow miss of our own threshold",
+    "threshold": "it misses a threshold that we chose",
     "unstated": "it needs a setting that the paper does not state",
 }
 
@@ -58,7 +63,7 @@ class Study:
         self.folder.mkdir(parents=True, exist_ok=True)
         forget(self.folder)
         self._files: list[str] = []
-        self._figures: dict[str, dict[str, str]] = {}
+        self._captions: dict[str, str] = {}
         self._numbers: dict[str, float] = {}
         self._claims: dict[str, dict[str, str]] = {}
         self._write()
@@ -92,7 +97,7 @@ class Study:
         path = self._file("figure", label, ".png")
         figure.savefig(path, dpi=DPI, bbox_inches="tight", facecolor="white")
         plt.close(figure)
-        self._figures[path.name] = {"label": str(label), "caption": str(caption)}
+        self._captions[path.name] = str(caption)
         self._write()
         # A palette of 256 colours makes the copy inside the notebook a third of the size.
         with open_image(path) as image, io.BytesIO() as small:
@@ -118,8 +123,7 @@ class Study:
             raise ValueError(f"columns have the lengths {lengths}, but must have equal lengths.")
         rows = list(zip(*entries.values(), strict=True))
         if label is not None:
-            with self._file("table", label, ".csv").open("w", encoding="utf-8", newline="") as file:
-                csv.writer(file, lineterminator="\n").writerows([columns, *rows])
+            write_csv(self._file("table", label, ".csv"), [columns, *rows])
         shown = [[_entry(value, digits, floor) for value in row] for row in rows]
         _show(markdown_table(list(columns), shown))
 
@@ -185,9 +189,9 @@ class Study:
         self._write()
         lines = [
             f"**{claim['verdict'].capitalize()}** (`{id}`)",
-            f"{'The paper' if source == 'paper' else 'Our claim'}: {_escape(claim['says'])}",
-            f"Measured: {_escape(claim['measured'])}",
-            *([f"Changed: {_escape(claim['change'])}"] if claim["change"] else []),
+            f"{'The paper' if source == 'paper' else 'Our claim'}: {markdown(claim['says'])}",
+            f"Measured: {markdown(claim['measured'])}",
+            *([f"Changed: {markdown(claim['change'])}"] if claim["change"] else []),
             *([f"Cause: {CAUSES[claim['cause']]}."] if claim["cause"] else []),
         ]
         _show("> " + "  \n> ".join(lines))
@@ -204,45 +208,14 @@ class Study:
     def _write(self) -> None:
         # JSON has no infinity, which is the error of a model that blew up.
         numbers = {key: x if np.isfinite(x) else str(x) for key, x in self._numbers.items()}
-        record = {"files": self._files, "figures": self._figures, "numbers": numbers}
+        record = {"files": self._files, "captions": self._captions, "numbers": numbers}
         write_json(self.folder / RECORD, record | {"claims": list(self._claims.values())})
 
 
-def forget(folder: Path) -> None:
-    """Remove what an earlier study wrote in its folder, and nothing else."""
-    for name in [*read_json(folder / RECORD).get("files", ()), RECORD]:
-        (folder / Path(name).name).unlink(missing_ok=True)
-
-
-def read_json(path: Path) -> dict[str, Any]:
-    """A record that was saved earlier, or an empty one."""
-    try:
-        return json.loads(path.read_text("utf-8")) if path.exists() else {}
-    except ValueError as error:
-        raise ValueError(f"{path} is damaged ({error}). Delete it and run again.") from None
-
-
-def write_json(path: Path, record: Mapping[str, Any]) -> None:
-    """Save a record in one move, so that an interruption never leaves half a file."""
-    draft = path.with_suffix(".part")
-    draft.write_text(json.dumps(record, indent=1, ensure_ascii=False) + "\n", "utf-8")
-    draft.replace(path)
-
-
-def markdown_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    """Plain text entries as a Markdown table."""
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join(f"| {' | '.join(map(_escape, line))} |" for line in lines)
-
-
-def _escape(text: str) -> str:
-    return re.sub(r"([*|]|<(?=\w))", r"\\\1", " ".join(text.split()))
-
-
-def _show(markdown: str) -> None:
+def _show(text: str) -> None:
     from IPython.display import Markdown, display
 
-    display(Markdown(markdown))
+    display(Markdown(text))
 
 
 def _entry(value: Any, digits: int, floor: float) -> str:

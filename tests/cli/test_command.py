@@ -1,20 +1,24 @@
 import csv
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
 import time
 from pathlib import Path
+from urllib.parse import unquote
 
 import psutil
 import pytest
 import tiny
+from nbformat.v4 import new_code_cell
 
-from gpo_helpers.cli import lab, main, maintain, plan, schedule
+from gpo_helpers.cli import lab, main, maintain, plan, results, schedule
 from gpo_helpers.notebook import sources
 
 PATIENCE = 120  # seconds before a test gives up on another process
+REPORT = Path("runs/quick/index.html")
 
 
 @pytest.fixture(autouse=True)
@@ -52,12 +56,15 @@ def test_a_batch_survives_a_failing_cell_and_a_dead_kernel(shelf, capsys):
     tiny.write(shelf, "demo", "ballast = b'x' * 300_000_000\ndel ballast")
     before = {path: path.read_bytes() for path in shelf.iterdir()}
 
-    assert gpo("run") == 1
+    assert gpo("run --jobs 1") == 1
     printed = capsys.readouterr().out
     assert "broken: FAILED, cell In [5] (mu / 0): ZeroDivisionError" in printed
     assert "dead: FAILED, cell In [4] (os._exit(1))" in printed
     assert "[3/3] demo: finished" in printed
-    assert "Reproduced: 3." in printed
+    assert printed.splitlines()[-2:] == ["Reproduced: 3.", f"The report is {REPORT}"]
+    assert "μ is positive" not in printed
+    assert "(mu / 0): ZeroDivisionError" in REPORT.read_text("utf-8")
+    assert "so far" in Path("runs/quick/broken/notebook.html").read_text("utf-8")
 
     cells = [c for c in read("runs/quick/01_broken.ipynb")["cells"] if c["cell_type"] == "code"]
     assert [cell["execution_count"] for cell in cells] == [1, 2, 3, 4, 5, None]
@@ -72,10 +79,49 @@ def test_a_batch_survives_a_failing_cell_and_a_dead_kernel(shelf, capsys):
 
     # A notebook that runs again replaces its own results only.
     tiny.write(shelf, "broken", "assert (mu, ranks) == (-1e-3, [10, 20])")
-    assert gpo("run broken -p mu -1e-3 -p ranks 10,20") == 0
+    assert gpo("run broken -p mu -1e-3 -p ranks 10,20 --verbose") == 0
+    assert "μ is positive" in capsys.readouterr().out
+    assert "ZeroDivisionError" not in REPORT.read_text("utf-8")
     claims = read("runs/quick/claims.json")["claims"]
     assert [claim["verdict"] for claim in claims] == ["does not apply"] + ["reproduced"] * 2
     assert claims[0]["change"] == "mu = -0.001, ranks = [10, 20]"
+
+
+def test_a_cell_may_raise_only_if_it_says_so_and_may_never_exit(shelf):
+    meant = new_code_cell("1 / 0", metadata={"tags": ["raises-exception"]})
+    skipped = new_code_cell("never", metadata={"tags": ["skip-execution"]})
+    magic = "%precision 3\n" + tiny.PARAMETERS
+    tiny.write(shelf, "demo", meant, "assert mu == 2", parameters=magic)
+    tiny.write(shelf, "leaves", meant, skipped, "import sys; sys.exit()", "print('never')")
+
+    assert gpo("run -p mu 2") == 1
+    runs = read("runs/quick/claims.json")["notebooks"]
+    assert (runs["demo"]["status"], runs["demo"]["error"]) == ("finished", "")
+    assert runs["leaves"]["error"] == "cell In [5] (import sys; sys.exit()): SystemExit"
+    assert "Exception was encountered" not in Path("runs/quick/01_demo.ipynb").read_text("utf-8")
+
+
+@pytest.mark.parametrize("line", ["mu = = 1", "%%time\nmu 1", "mu = 1 / 0", "mu = -'a'", "f(mu)"])
+def test_a_parameters_cell_that_cannot_be_read_is_refused(line, shelf, capsys):
+    tiny.write(shelf, "demo", parameters=line)
+    assert gpo("run demo") == 2
+    assert "parameters cell" in capsys.readouterr().err
+
+
+def test_a_failure_outside_the_working_folder_is_named_in_full(shelf, tmp_path, monkeypatch):
+    [run] = plan.runs(["demo"], "quick", [], [], tmp_path / "other drive")
+    results.begin(run)
+    results.save(run, "failed", error="oops", seconds=1)
+    monkeypatch.chdir(shelf)
+    assert results.outcome(run).endswith(f" {run.out / run.file}")
+
+
+def test_a_swept_formula_is_text_in_the_table(shelf):
+    tiny.write(shelf, "demo", parameters="path = 'a'\nmu = 1.0")
+    sweep = [["path", "=1+1", "@SUM(A1)", "-2+3", "plain"], ["mu", "-1e-3"]]
+    results.gather(plan.runs(["demo"], "quick", [], sweep, Path("runs/sweep")), Path("runs/sweep"))
+    assert [row["path"] for row in sweep_rows()] == ["'=1+1", "'@SUM(A1)", "'-2+3", "plain"]
+    assert {row["mu"] for row in sweep_rows()} == {"-0.001"}
 
 
 def test_a_notebook_of_ones_own_runs_by_path_in_this_environment(tmp_path, monkeypatch):
@@ -138,6 +184,11 @@ def test_a_grid_shares_the_cores_and_repeats_only_what_has_not_finished(shelf, m
     assert {row["threads"] for row in rows} == {"3.0"}
     assert "AssertionError" in rows[2]["failure"]
     assert all(Path("runs/sweep", row["run"], "01_demo.ipynb").exists() for row in rows)
+    page = Path("runs/sweep/index.html").read_text("utf-8")
+    reports = [unquote(link) for link in re.findall(r'href="([^"]*html)"', page)]
+    assert reports == [f"{row['run']}/index.html" for row in rows]
+    assert all(Path("runs/sweep", report).exists() for report in reports)
+    assert "AssertionError" in page
 
     Path("mended").touch()
     monkeypatch.setenv("NUMBA_NUM_THREADS", "1")
@@ -240,7 +291,7 @@ def test_only_a_whole_run_at_the_papers_settings_is_published(shelf, tmp_path):
 
     path.write_text(json.dumps(good))
     maintain.publish(Path("paper"), tmp_path)
-    assert sorted(os.listdir("figures")) == ["claims.json", "table_01.csv"]
+    assert sorted(os.listdir("figures")) == ["README.md", "claims.json", "table_01.csv"]
     lines = page.read_text("utf-8").splitlines()
     assert (lines[0], lines[-1]) == ("Above", "Below")
     assert "| demo | 1 | μ is positive | μ = 1.0 | reproduced |" in lines

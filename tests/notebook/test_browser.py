@@ -4,16 +4,13 @@ import shutil
 from pathlib import Path
 
 import pytest
-from browser import BROWSERS, blank_page, find_browser, jupyterlab, run_notebook
+from browser import blank_page, jupyterlab, run_notebook
 
 NOTEBOOK = Path(__file__).parents[2] / "notebooks" / "00_start_here.ipynb"
 
 
 @pytest.fixture
 def page():
-    pytest.importorskip("playwright.sync_api", reason="Playwright is not installed")
-    if not find_browser():
-        pytest.skip(f"no browser: none of {', '.join(BROWSERS)} is on PATH")
     with blank_page() as page:
         yield page
 

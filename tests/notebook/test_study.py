@@ -1,12 +1,16 @@
 import csv
 import json
 
+import hypothesis
 import numpy as np
 import pytest
+from hypothesis import strategies as st
+from markdown_it import MarkdownIt
 from matplotlib.figure import Figure
+from mdit_py_plugins.dollarmath import dollarmath_plugin
 from PIL import Image
 
-from gpo_helpers.notebook import sources, study
+from gpo_helpers.notebook import records, sources, study
 from gpo_helpers.notebook.study import Study
 
 PAPER = {"scale": "quick", "out": None, "n": 40, "mu": 2**0.5, "tests": [1, 2], "ranks": None}
@@ -166,6 +170,7 @@ def test_bad_input_is_named(start):
         ("paper,paper-v", ["matched"], ["paper", "paper-v"]),
         ("2024", "name", "2024"),
         ("data/run 1.mat", None, "data/run 1.mat"),
+        ("2j", None, "2j"),
         ("u**4 / 4", None, "u**4 / 4"),
     ],
 )
@@ -196,4 +201,22 @@ def test_only_a_claim_that_is_not_reproduced_has_a_cause(start, shown):
 def test_a_caption_is_saved_with_its_figure(start):
     run = start()
     run.figure(picture(), 8, caption="A line.")
-    assert saved(run)["figures"] == {"figure_08.png": {"label": "8", "caption": "A line."}}
+    assert saved(run)["captions"] == {"figure_08.png": "A line."}
+
+
+def test_a_saved_table_holds_no_formula(start):
+    run = start()
+    run.table({"=A1": ["+A1", " =A1", "a\r=A1", "-1.5e-3", "-inf", "-", -2.0]}, 1)
+    with (run.folder / "table_01.csv").open(newline="") as file:
+        entries = [entry for [entry] in csv.reader(file)]
+    assert entries == ["'=A1", "'+A1", "' =A1", "a\n=A1", "-1.5e-3", "-inf", "-", "-2.0"]
+
+
+@hypothesis.given(st.text("ab1 *_`$<>/!&#;[]()~\\|", min_size=1).filter(str.strip))
+@hypothesis.example(r"![a](b) </td> <!-- \<i> &amp; __init__ _a_b_ ~~a~~ $a$ <1@a.b> `a` \| a\\")
+def test_any_text_in_a_table_is_shown_as_it_was_typed(text):
+    parser = MarkdownIt().enable(["table", "strikethrough"]).use(dollarmath_plugin)
+    [entry] = [t for t in parser.parse(records.markdown_table([text], [])) if t.type == "inline"]
+    assert [(part.type, part.content) for part in entry.children] == [
+        ("text", " ".join(text.split()))
+    ]

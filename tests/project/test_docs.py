@@ -13,10 +13,11 @@ from markdown_it import MarkdownIt
 
 import gpo_helpers as gpo
 from gpo_helpers.cli import _parser, maintain, plan
+from gpo_helpers.cli.report.pages import gallery
 from gpo_helpers.notebook import sources
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "figures/README.md", *sorted(ROOT.glob("docs/*.md"))]
 LARGEST_FIGURES = 15e6  # bytes in figures/, which every clone downloads
 
 
@@ -99,9 +100,7 @@ def test_the_commands_in_the_manual_are_accepted():
 
 @pytest.mark.parametrize("name", gpo.__all__)
 def test_whatever_is_public_is_in_the_manual(name):
-    pages = "".join(
-        (ROOT / f"docs/{p}.md").read_text("utf-8") for p in ("reference", "contributing")
-    )
+    pages = "".join(page.read_text("utf-8") for page in PAGES)
     code = " ".join(re.findall(r"`[^`\n]+`", pages))
     thing, members = getattr(gpo, name), []
     if isinstance(thing, type) and not issubclass(thing, Exception):
@@ -114,9 +113,10 @@ def test_the_claims_table_and_the_figures_are_those_of_claims_json():
     record = json.loads((ROOT / "figures/claims.json").read_text("utf-8"))
     page = (ROOT / "docs/reproduction.md").read_text("utf-8")
     assert page == maintain.with_claims(page, record), "run: make figures"
+    assert (ROOT / "figures/README.md").read_text("utf-8") == gallery(record), "run: make figures"
 
     files = list((ROOT / "figures").iterdir())
     listed = {name for run in record["notebooks"].values() for name in run.get("files", ())}
-    assert {path.name for path in files} == listed | {"claims.json"}
+    assert {path.name for path in files} == listed | {"claims.json", "README.md"}
     assert {name[:9] for name in listed} >= {f"figure_{n:02}" for n in range(1, 22)} | {"table_01."}
     assert sum(path.stat().st_size for path in files) < LARGEST_FIGURES
