@@ -1,0 +1,84 @@
+"""Training pairs of one run: gradients F and derivatives Z, such that Z ≈ D F.
+
+With inputs, F gains the rows u and Z the rows −y, so that the operator is [[D, B], [−C, −S]].
+"""
+
+import numpy as np
+
+from gpo_helpers.base.checks import Array, choice
+from gpo_helpers.energy.energy import Energy
+from gpo_helpers.energy.potential import gauss
+from gpo_helpers.integration.signals import spline
+from gpo_helpers.reduction.runs import Run
+
+METHODS = ("matched", "paper", "paper-v", "paper-p")
+NODES = 4  # of the Gauss rule along a spline, which is then as exact as the spline itself
+
+Pairs = tuple[Array, Array]  # F and Z
+
+
+def paper_pairs(run: Run, H: Energy | None) -> Pairs:
+    """The derivative at each snapshot, with ∇H_r there, or for None with the full ∇H."""
+    if H is not None:
+        return H.gradient(run.x), run.derivatives()
+    assert run.gradients is not None
+    return run.gradients.inside, run.derivatives()
+
+
+def matched_pairs(run: Run, H: Energy, order: int = 2) -> Pairs:
+    """The slope over each interval, with the mean of ∇H_r along the path between its ends.
+
+    For order 2 the path is straight, and the pair is what one AVF step satisfies exactly. For
+    order 4 it is a spline through the snapshots, which follows the exact flow.
+    """
+    if run.ddts is not None:
+        return paper_pairs(run, H)
+    steps = np.diff(run.t)
+    slopes = np.diff(run.x) / steps
+    if order == 2:
+        return H.mean_gradient(run.x[:, :-1], run.x[:, 1:]), slopes
+    path, (nodes, weights) = spline(run.t, run.x), gauss(NODES)
+    gradients = [H.gradient(path(run.t[:-1] + node * steps)) for node in nodes]
+    return np.tensordot(weights, gradients, 1), slopes
+
+
+def with_ports(run: Run, pairs: Pairs, order: int) -> Pairs:
+    """The pairs with the rows of the inputs, and of the outputs or else zeros."""
+    if run.inputs is None:
+        return pairs
+    F, Z = pairs
+    if F.shape[1] == run.t.size:
+        U = run.inputs.at(run.t)
+        Y = 0 * U if run.outputs is None else run.outputs.at(run.t)
+    else:
+        U = run.inputs.moments(run.t, order)[0]
+        Y = 0 * U if run.outputs is None else run.outputs.moments(run.t, order)[0]
+    return np.vstack([F, U]), np.vstack([Z, -Y])
+
+
+def dropped_gradients(run: Run, H: Energy) -> Array:
+    """What projecting the snapshots takes from the F of each matched pair."""
+    assert run.gradients is not None
+    lost = run.gradients.inside - H.gradient(run.x)
+    return lost if run.ddts is not None else (lost[:, :-1] + lost[:, 1:]) / 2
+
+
+def averaged(columns: Array, window: int) -> Array:
+    """Smooth sums of neighbouring columns. Those of pairs are pairs, with less noise in Z."""
+    if window == 1:
+        return columns
+    padded = np.pad(columns, ((0, 0), (window - 1, window - 1)))
+    stretches = np.lib.stride_tricks.sliding_window_view(padded, window, axis=1)
+    return stretches[:, :: max(1, window // 4)] @ np.hanning(window + 2)[1:-1]
+
+
+def at_full_snapshots(method: str, gradients: str | None) -> bool:
+    """Whether these options of `fit` take ∇H at the full snapshots, and not the projected ones."""
+    matched = choice("method", method, METHODS) == "matched"
+    if gradients is None:
+        return not matched
+    if (full := choice("gradients", gradients, ("full", "projected")) == "full") and matched:
+        raise ValueError(
+            "Matched pairs use projected snapshots. gradients='full' needs method='paper'."
+        )
+    return full
