@@ -1,185 +1,162 @@
-"""Measure every case, and rewrite the tables of docs/accuracy.md."""
+"""Measure the data sets, and rewrite the tables of docs/accuracy.md.
+
+Scores are kept in runs/accuracy, so that some can be measured again and the rest reused.
+"""
 
 import argparse
+import json
+import os
 import time
+import warnings
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 
 import numpy as np
+import sympy
 from threadpoolctl import threadpool_limits
 
-import gpo_helpers as gpo
-from benchmarks.accuracy.cases import Case, cases
-from benchmarks.accuracy.peer import Simulate, candidates
+from benchmarks.accuracy import cases, conditions
+from benchmarks.accuracy.scores import REPLAYS, TUNED, Scores, our_scores, peer_scores
 from benchmarks.pages import figure, measured_with, publish, table
-from gpo_helpers.base.checks import Array
-from gpo_helpers.inference.diagnosis import energy_drift
 
-OURS = {"paper": {"method": "paper"}, "default": {}, "refined": {"refine": True}}
-TUNED, HINDSIGHT = "opinf, tuned", "opinf, hindsight"
+KEPT = Path(__file__).parents[2] / "runs" / "accuracy"
+SIDES = {"ours": our_scores, "opinf": peer_scores}
 TIE = 1.1  # errors within this factor are level
 
-
-@dataclass(frozen=True)
-class Track:
-    """A true run in the basis, of which the snapshots from `first` on are scored."""
-
-    x: Array
-    t: Array  # may go on beyond the last snapshot
-    first: int
-    outside: float  # squared norms over the scored snapshots: of what the basis misses,
-    size: float  # and of the states
-
-    @classmethod
-    def of(cls, states: Array, t: Array, basis: gpo.Basis, first: int = 0) -> "Track":
-        x, scored = basis.compress(states), states[:, first:]
-        outside = np.sum((scored - basis.decompress(x[:, first:])) ** 2)
-        return cls(x, t, first, outside, np.sum(scored**2))
-
-    def follow(self, simulate: Simulate) -> Array:
-        return simulate(self.x[:, 0], self.t)[:, : self.x.shape[1]]
-
-
-@dataclass(frozen=True)
-class Row:
-    case: str
-    task: str
-    errors: dict[str, float]
-    drifts: dict[str, float]
-
-
-def error(simulate: Simulate | None, tracks: list[Track], limit: float = np.inf) -> float:
-    """The relative error on the grid, or that of the projection. Infinite above the limit."""
-    squares, size = sum(track.outside for track in tracks), sum(track.size for track in tracks)
-    for track in tracks if simulate else ():
-        with np.errstate(over="ignore"):
-            squares += np.sum((track.follow(simulate) - track.x)[:, track.first :] ** 2)
-        if not squares < limit**2 * size:
-            return np.inf
-    return float(np.sqrt(squares / size))
-
-
-def drift(simulate: Simulate, track: Track, energy: gpo.Energy, structure: str) -> float:
-    x = track.follow(simulate)
-    return energy_drift(energy(x), structure) if np.abs(x).max() < 1e30 else np.inf
+_gordon = partial(cases.wave, np.sin, 1 - sympy.cos(cases.u), 0)
+_quartic = cases.u**2 / 2 + cases.u**4 / 16
+GROUPS: dict[str, dict[str, Callable[[], cases.Case]]] = {
+    "Later times and other starts": {
+        "KdV, nine widths, r = 60": cases.parametric,
+        "KdV, one soliton, r = 30": cases.soliton,
+        "sine-Gordon, r = 16": partial(_gordon, 8),
+        "damped φ⁴ wave, r = 16": partial(cases.wave, cases.cubic, _quartic, 0.1, 8),
+        "FPUT chain, r = 24": cases.chain,
+        "BBM, r = 21": partial(cases.bbm, 21),
+        "Cahn–Hilliard, r = 10": cases.cahn_hilliard,
+    },
+    "Higher ranks": {
+        "sine-Gordon, r = 32": partial(_gordon, 16),
+        "BBM, r = 35": partial(cases.bbm, 35),
+    },
+    "Unseen inputs": {
+        **{f"linear chain, r = {r}": partial(conditions.linear_chain, r) for r in (10, 15, 20)},
+        "Toda lattice, r = 20": conditions.toda,
+        "heated rod, r = 10": conditions.heated_rod,
+    },
+    "Unseen parameters of the equation": {
+        f"damped wave, r = {2 * r}": partial(conditions.damped_wave, r) for r in (12, 20)
+    },
+    "An unknown quadratic energy": {
+        "wave without H, r = 32": conditions.hidden_wave,
+        "linear chain without H, r = 15": partial(conditions.linear_chain, 15, hidden=True),
+    },
+    "Public files": {
+        **{f"KdV.mat, r = {r}": partial(cases.public, "KdV", r) for r in (10, 20, 30)},
+        "KdV.mat, 0.1% noise, r = 14": partial(cases.public, "KdV", 14, noise=1e-3),
+        **{f"NLS.mat, r = {r}": partial(cases.public, "NLS", r) for r in (10, 24)},
+        "NLS.mat, 1% noise, r = 8": partial(cases.public, "NLS", 8, noise=1e-2),
+        "AC.mat, r = 15": partial(cases.public, "AC", 15),
+    },
+}
+CASES = {name: make for group in GROUPS.values() for name, make in group.items()}
 
 
-def run_model(rom: gpo.Model, start: Array, t: Array) -> Array:
-    try:
-        return rom.simulate(rom.basis.decompress(start), t)
-    except gpo.IntegrationError as failure:
-        return np.pad(
-            failure.states, ((0, 0), (0, t.size - failure.t.size)), constant_values=np.inf
-        )
-
-
-def tune(
-    case: Case, training: list[Track], tasks: dict[str, list[Track]]
-) -> tuple[Simulate, dict[str, float]]:
-    """opinf's own choice: the best replay among models that stay stable for as long as the data
-    last. And for each task, the least error of any setting, which no tuning can beat."""
-    hindsight, best, chosen = dict.fromkeys(tasks, np.inf), np.inf, None
-    for simulate in candidates(
-        [track.x for track in training], case.t[: case.seen], case.operators
-    ):
-        for task, tracks in tasks.items():
-            hindsight[task] = min(hindsight[task], error(simulate, tracks, hindsight[task]))
-        replay = error(simulate, training, best)
-        if replay < best and error(simulate, tasks.get("later times", training[:1])) < np.inf:
-            best, chosen = replay, simulate
-    return chosen or simulate, hindsight
+def _file(name: str, side: str) -> Path:
+    return KEPT / f"{name}, {side}.json"
 
 
 @threadpool_limits.wrap(1)
-def measure(name: str) -> list[Row]:
-    started, case, random = time.process_time(), cases()[name](), np.random.default_rng(0)
-    clean, t = [states[:, : case.seen] for states in case.runs], case.t[: case.seen]
-    given = [
-        y + case.noise * y.std() * random.normal(size=y.shape) if case.noise else y for y in clean
-    ]
-    basis = gpo.pod(given, case.rank, case.blocks)
-    data = gpo.project(given, t, case.energy, basis)
+def measure(name: str, sides: list[str]) -> None:
+    case = CASES[name]()
+    for side in sides:
+        started = time.process_time()
+        with warnings.catch_warnings(action="ignore"):  # some tasks lie far outside on purpose
+            _file(name, side).write_text(json.dumps(SIDES[side](case)))
+        print(f"{name}, {side}: {time.process_time() - started:.0f} s", flush=True)
 
-    tasks = {"replay": [Track.of(states, case.t, basis) for states in clean]}
-    for track, states in zip(tasks["replay"], given, strict=True):
-        track.x[:, 0] = basis.compress(states[:, 0])  # with noise, the clean start is unknown
-    if case.seen < case.t.size:
-        tasks["later times"] = [Track.of(y, case.t, basis, case.seen) for y in case.runs]
-    tasks |= {label: [Track.of(states, t, basis)] for label, states in case.unseen.items()}
 
-    models: dict[str, Simulate] = {
-        label: partial(run_model, gpo.fit(data, structure=case.structure, check=False, **options))
-        for label, options in OURS.items()
+def kept(name: str) -> Scores:
+    sides = [json.loads(_file(name, side).read_text()) for side in SIDES]
+    return {kind: sides[0][kind] | sides[1][kind] for kind in ("errors", "drifts")}
+
+
+def error_table(scores: dict[str, Scores], replays: bool) -> str:
+    lines, verdicts = [], []
+    for name, score in scores.items():
+        for task in score["errors"]["projection"]:
+            if (task in REPLAYS) == replays:
+                errors = {model: by_task[task] for model, by_task in score["errors"].items()}
+                ours, theirs = errors["refined"], errors[TUNED]
+                verdicts.append(
+                    "**opinf**"
+                    if TIE * theirs < ours
+                    else "refined"
+                    if TIE * ours < theirs
+                    else "level"
+                )
+                ratio = errors["default"] / errors["projection"]
+                shown = f"{ratio:,.0f}" if ratio >= 100 else f"{ratio:.3g}"
+                lines.append([name, task, *map(figure, errors.values()), shown, verdicts[-1]])
+    if not lines:
+        return ""
+    wins = verdicts.count
+    return (
+        table(["data", "task", *errors, "default / projection", "better"], lines)
+        + f"\n\nOf {len(lines)} rows, the refined model wins {wins('refined')} and tuned opinf "
+        f"{wins('**opinf**')}. The rest are level to within {TIE - 1:.0%}."
+    )
+
+
+def drift_table(scores: dict[str, Scores]) -> str:
+    lines, models = [], []
+    for name, score in scores.items():
+        models = list(score["drifts"])
+        for task, value in score["drifts"][TUNED].items():
+            if value is not None:
+                lines.append(
+                    [name, task, *(figure(d[task], 1e-11) for d in score["drifts"].values())]
+                )
+    return table(["data", "task", *models], lines)
+
+
+def report(scores: dict[str, Scores]) -> str:
+    sections = {
+        title: error_table({name: scores[name] for name in group if name in scores}, replays=False)
+        for title, group in GROUPS.items()
     }
-    ours = time.process_time()
-    models[TUNED], hindsight = tune(case, [Track.of(y, case.t, basis) for y in given], tasks)
-    H = case.energy.restrict(basis.modes)
-    rows = [
-        Row(
-            f"{name.split(', rank')[0]}, r = {basis.rank}",
-            task,
-            {
-                label: error(model, tracks)
-                for label, model in ({"projection": None} | models).items()
-            }
-            | {HINDSIGHT: hindsight[task]},
-            {label: drift(model, tracks[0], H, case.structure) for label, model in models.items()},
-        )
-        for task, tracks in tasks.items()
-    ]
-    print(
-        f"{name}: {ours - started:.0f} s, and {time.process_time() - ours:.0f} s for opinf",
-        flush=True,
-    )
-    return rows
-
-
-def report(rows: list[Row]) -> str:
-    def verdict(row: Row) -> str:
-        ours, theirs = row.errors["refined"], row.errors[TUNED]
-        return "**opinf**" if TIE * theirs < ours else "refined" if TIE * ours < theirs else "level"
-
-    errors = [
-        [
-            row.case if row.task == "replay" else "",
-            row.task,
-            *map(figure, row.errors.values()),
-            f"{row.errors['refined'] / row.errors['projection']:.1f}",
-            verdict(row),
-        ]
-        for row in rows
-    ]
-    last = {row.case: row for row in rows}.values()
-    drifts = [[r.case, r.task, *(figure(d, 1e-11) for d in r.drifts.values())] for r in last]
-    wins = [verdict(row) for row in rows].count
-    return "\n\n".join(
-        [
-            "### Relative error",
-            table(["data", "task", *rows[0].errors, "refined / projection", "better"], errors),
-            f"Of {len(rows)} rows, the refined model wins {wins('refined')}, tuned opinf "
-            f"{wins('**opinf**')}, and {wins('level')} are level to within {TIE - 1:.0%}.",
-            "### Energy drift",
-            table(["data", "task", *rows[0].drifts], drifts),
-            measured_with("opinf", "numpy", "scipy"),
-        ]
-    )
+    sections["Replay of the training runs"] = error_table(scores, replays=True)
+    sections["Energy drift"] = drift_table(scores)
+    parts = [f"### {title}\n\n{text}" for title, text in sections.items() if text]
+    return "\n\n".join([*parts, measured_with("opinf", "numpy", "scipy")])
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.accuracy", description=__doc__)
-    parser.add_argument("words", nargs="*", help="only print the cases with one of these words")
-    words = parser.parse_args().words
-    names = [name for name in cases() if not words or any(word in name for word in words)]
+    parser.add_argument("words", nargs="*", help="measure only the cases with one of these words")
+    parser.add_argument("--only", choices=SIDES, help="measure only this side")
+    parser.add_argument("--jobs", type=int, default=2, help="processes; 0 only reports")
+    options = parser.parse_args()
+    names = [name for name in CASES if os.environ.get("GPO_DATA") or ".mat" not in name]
+    names = [name for name in names if any(word in name for word in options.words or [""])]
     if not names:
-        parser.error(f"No case matches. The cases are {', '.join(map(repr, cases()))}.")
-    with ProcessPoolExecutor(2) as pool:
-        text = report([row for rows in pool.map(measure, names) for row in rows])
-    print(text)
-    if words or not any(".mat" in name for name in names):
-        print("\nThe page is rewritten only by a run of all cases, with GPO_DATA set.")
-    else:
+        parser.error(f"No case matches. The cases are {'; '.join(CASES)}.")
+    KEPT.mkdir(parents=True, exist_ok=True)
+    if options.jobs:
+        with ProcessPoolExecutor(options.jobs) as pool:
+            list(
+                pool.map(
+                    partial(measure, sides=[options.only] if options.only else [*SIDES]), names
+                )
+            )
+    scores = {name: kept(name) for name in names if all(_file(name, s).exists() for s in SIDES)}
+    print(text := report(scores))
+    if len(scores) == len(CASES):
         publish("accuracy.md", "accuracy", text)
+    else:
+        print("\nThe page is rewritten only from the scores of all cases, with GPO_DATA set.")
 
 
 if __name__ == "__main__":

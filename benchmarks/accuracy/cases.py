@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,19 +20,29 @@ u, v = sympy.symbols("u v")
 
 
 @dataclass(frozen=True)
+class Run:
+    states: Array
+    inputs: Callable[[float], Any] | None = None
+    parameters: dict[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
 class Case:
     """Runs on the times t, of which the first `seen` are for training."""
 
-    runs: list[Array]
+    runs: list[Run]
     t: Array
     seen: int
     energy: gpo.Energy
     structure: str
     rank: int  # for each block
-    operators: str  # the terms of opinf's model: constant, linear, quadratic (H), cubic (G)
+    operators: str  # of opinf's model: linear (A), quadratic (H), cubic (G), input (B)
     blocks: int = 1
-    unseen: dict[str, Array] = field(default_factory=dict)  # runs at other parameters
+    unseen: dict[str, Run] = field(default_factory=dict)  # at other starts, inputs or parameters
     noise: float = 0.0  # added to the training snapshots, relative to their root mean square
+    operator_terms: list[Any] | None = None
+    hidden: bool = False  # whether our models must find a quadratic H themselves
+    lifted: bool = False  # whether the basis is a cotangent lift
 
 
 def grid(length: float) -> tuple[Array, Any]:
@@ -57,7 +66,7 @@ def family(
         solve_ivp(lambda _, y: rhs(y), t[[0, -1]], start(mu), **options).y
         for mu in (0.8, 1.0, 1.2, 1.1)
     )
-    return Case(runs, t, 401, unseen={"μ = 1.1": test[:, :401]}, **model)
+    return Case([*map(Run, runs)], t, 401, unseen={"μ = 1.1": Run(test[:, :401])}, **model)
 
 
 def wave(force: Callable[[Array], Array], potential: Any, damping: float, rank: int) -> Case:
@@ -94,7 +103,7 @@ def chain() -> Case:
     )
 
 
-def bbm() -> Case:
+def bbm(rank: int) -> Case:
     """u_t − u_xxt = −(u + u²/2)_x, from a pulse of height μ. Here D is a dense matrix."""
     x, _ = grid(40)
     k = 2 * np.pi * np.fft.rfftfreq(N, 40 / N)
@@ -104,7 +113,7 @@ def bbm() -> Case:
         end=40,
         energy=gpo.Energy(sparse.eye_array(N), u**3 / 6),
         structure="conservative",
-        rank=21,
+        rank=rank,
         operators="AH",
     )
 
@@ -133,14 +142,14 @@ def cahn_hilliard() -> Case:
 def soliton() -> Case:
     """The paper's figure 10, at a rank where a fit to the trajectory can overfit."""
     problem, t = gpo.KdV(), np.linspace(0, 40, 4001)
-    return Case([problem.solve(t)], t, 2001, problem.energy(), "conservative", 30, "AH")
+    return Case([Run(problem.solve(t))], t, 2001, problem.energy(), "conservative", 30, "AH")
 
 
 def parametric() -> Case:
     """The paper's figure 11."""
     problem, t = gpo.KdV(), np.linspace(0, 20, 2001)
-    runs = [problem.solve(t, mu) for mu in np.linspace(1, 5, 9)]
-    unseen = {f"μ = {mu}": problem.solve(t, mu) for mu in (1.4, 2.8, 4.7)}
+    runs = [Run(problem.solve(t, mu)) for mu in np.linspace(1, 5, 9)]
+    unseen = {f"μ = {mu}": Run(problem.solve(t, mu)) for mu in (1.4, 2.8, 4.7)}
     return Case(runs, t, t.size, problem.energy(), "conservative", 60, "AH", unseen=unseen)
 
 
@@ -158,27 +167,7 @@ def public(name: str, rank: int, noise: float = 0.0) -> Case:
         energy = gpo.Energy(1e-4 * K, 5 * (u**4 / 4 - u**2 / 2))
     structure = "dissipative" if name == "AC" else "conservative"
     operators = "AH" if name == "KdV" else "AG"
-    return Case([states], t, t.size, energy, structure, rank, operators, noise=noise)
-
-
-def cases() -> dict[str, Callable[[], Case]]:
-    """By name, with the slowest first, so that two processes finish together."""
-    own: dict[str, Callable[[], Case]] = {
-        "KdV, nine widths": parametric,
-        "KdV, one soliton": soliton,
-        "sine-Gordon": partial(wave, np.sin, 1 - sympy.cos(u), damping=0, rank=8),
-        "damped φ⁴ wave": partial(wave, cubic, u**2 / 2 + u**4 / 16, damping=0.1, rank=8),
-        "FPUT chain": chain,
-        "BBM": bbm,
-        "Cahn–Hilliard": cahn_hilliard,
-    }
-    files: dict[str, Callable[[], Case]] = {
-        **{f"KdV.mat, rank {rank}": partial(public, "KdV", rank) for rank in (10, 20, 30)},
-        "KdV.mat, 0.1% noise": partial(public, "KdV", 14, noise=1e-3),
-        "NLS.mat": partial(public, "NLS", 10),
-        "AC.mat": partial(public, "AC", 15),
-    }
-    return own | (files if os.environ.get("GPO_DATA") else {})
+    return Case([Run(states)], t, t.size, energy, structure, rank, operators, noise=noise)
 
 
 def cubic(y: Array) -> Array:
