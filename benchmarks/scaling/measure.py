@@ -1,4 +1,7 @@
-"""One fit from a file, in a process of its own, so that the peak memory is that of the fit."""
+"""One fit from a file, in a process of its own, so that the peak memory is that of the fit.
+
+It uses public names alone, so that it runs with the release too.
+"""
 
 import json
 import os
@@ -41,9 +44,16 @@ def usage() -> tuple[float, float]:
     return peak * (1 if sys.platform == "darwin" else 1024), fetched
 
 
+def warm_up() -> None:
+    """Fit a small model, and run it for long enough that its time step is compiled."""
+    small, t = gpo.KdV(n=256), np.linspace(0, 1, 101)
+    states = small.solve(t)
+    model = gpo.fit(states, t, small.energy(), rank=8, structure="conservative")
+    model.simulate(states[:, 0], [0, 1000])
+
+
 def measure(path: Path, workers: int) -> dict[str, float]:
-    small, t = gpo.KdV(n=256), np.linspace(0, 1, 101)  # loads the compiled time step
-    gpo.fit(small.solve(t), t, small.energy(), rank=8, structure="conservative")
+    warm_up()
     if path.suffix == ".npy":
         states = np.load(path, mmap_mode="r")
         t = solitons.times(states.shape[1])
@@ -67,13 +77,14 @@ def measure(path: Path, workers: int) -> dict[str, float]:
             return np.sum([usage(), *(client.run(usage).values() if client else ())], axis=0)
 
         evict(path)
-        before, start = total(), time.perf_counter()
+        before, start, cpu = total(), time.perf_counter(), time.process_time()
         model = gpo.fit(states, t, energy, rank=RANK, structure="conservative")
-        seconds, after = time.perf_counter() - start, total()
+        seconds, cpu, after = time.perf_counter() - start, time.process_time() - cpu, total()
     return {
         "cold": cold,
         "warm": warm,
         "seconds": seconds,
+        "cpu": cpu,
         "peak": float(after[0]),
         "fetched": float(after[1] - before[1]),
         "error": model.report.training_error,

@@ -10,18 +10,17 @@ from pathlib import Path
 import numpy as np
 
 import gpo_helpers as gpo
-from gpo_helpers.base.checks import Array
 
 P, Q = 1.6, 1.1  # wave numbers; the speeds are their squares
 HALF_TIME = 2.0  # the solitons stay far from the ends of the interval
 PIECE = 2**19  # entries made at a time
 
 
-def times(k: int) -> Array:
+def times(k: int) -> np.ndarray:
     return np.linspace(-HALF_TIME, HALF_TIME, k)
 
 
-def write(path: Path, n: int, k: int, order: str) -> None:
+def write(path: Path, n: int, k: int, order: str, dtype: str = "<f8") -> None:
     """A .npy file of shape (n, k), with contiguous snapshots ("F") or histories of points ("C")."""
     # τ = Σ c exp(a x − b t), so τ τₓₓ − τₓ² has a term for each pair of these four.
     a, b = np.array([0, P, Q, P + Q]), np.array([0, P**3, Q**3, P**3 + Q**3])
@@ -31,11 +30,11 @@ def write(path: Path, n: int, k: int, order: str) -> None:
     i, j = np.triu_indices(4, 1)
     pairs, lines = 2 * (a[i] - a[j]) ** 2 * fast[:, i] * fast[:, j], max(1, PIECE // len(fast))
     with path.open("wb") as file:
-        header = {"descr": "<f8", "fortran_order": order == "F", "shape": (n, k)}
+        header = {"descr": dtype, "fortran_order": order == "F", "shape": (n, k)}
         np.lib.format.write_array_header_1_0(file, header)
         for start in range(0, len(slow), lines):
             part = slow[start : start + lines]
             u = (part[:, i] * part[:, j]) @ pairs.T / (part @ fast.T) ** 2
-            file.write(u.astype("<f8", copy=False).data)
+            file.write(u.astype(dtype, copy=False).data)
         file.flush()
         os.fsync(file.fileno())
