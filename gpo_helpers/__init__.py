@@ -17,7 +17,8 @@ from gpo_helpers.errors.measures import error_measures, relative_error
 from gpo_helpers.inference.fit import fit
 from gpo_helpers.inference.operators import infer
 from gpo_helpers.integration.stepping import IntegrationError
-from gpo_helpers.model.model import Model, galerkin, load
+from gpo_helpers.model.galerkin import galerkin
+from gpo_helpers.model.model import Model, load
 from gpo_helpers.model.report import ModelWarning
 from gpo_helpers.reduction.basis import Basis, pod
 from gpo_helpers.reduction.projection import Projection, project

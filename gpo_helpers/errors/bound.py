@@ -8,13 +8,13 @@ mean over the two ends of an interval of length h. On each interval, define the 
 This is a step of the midpoint rule, so ‖θ₊‖ ≤ q ‖θ‖ + p h ‖w‖, with p and q from C₁. It takes the
 place of Grönwall's lemma. And w splits exactly into the theorem's three terms:
 
-    w = bar(D Φᵀ (∇H(y) − ∇H(P y))) + ζ + bar η,      η = 𝒟x − D Φᵀ ∇H(y),
+    w = bar(D Φᵀ (∇H(y) − ∇H(P y))) + ζ + bar η,      η = 𝒟x − D Φᵀ ∇H(y) − B u,
 
 where the first is at most C₂ times the projection error, and ζ is all that discrete time adds.
 Nothing is assumed of the snapshots, nor of how the model's steps were solved.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,13 +23,14 @@ from gpo_helpers.base.checks import Array, number
 from gpo_helpers.base.display import as_html, as_text
 from gpo_helpers.energy.energy import Energy
 from gpo_helpers.errors.lipschitz import constants
-from gpo_helpers.integration.scheme import Scheme
-from gpo_helpers.integration.stepping import schedule
-from gpo_helpers.model.flows import flow_of
+from gpo_helpers.errors.measures import system_for
+from gpo_helpers.integration.scheme import schedule
 from gpo_helpers.model.model import Model
-from gpo_helpers.reduction.projection import project_inputs
+from gpo_helpers.model.parameters import symbols_in
+from gpo_helpers.reduction.pairs import paper_pairs, with_ports
+from gpo_helpers.reduction.projection import project_runs
 from gpo_helpers.reduction.restriction import restricted
-from gpo_helpers.reduction.runs import inputs
+from gpo_helpers.reduction.runs import full_runs, numeric_energy, under
 from gpo_helpers.streaming.passes import Snapshots
 
 ROUND_OFF = 1e-12  # relative size of a negative eigenvalue that still counts as zero
@@ -90,6 +91,8 @@ def error_budget(
     *,
     ddts: Any = None,
     cell_size: float = 1.0,
+    inputs: Any = None,
+    parameters: Any = None,
 ) -> ErrorBudget:
     """Run `model` from the first snapshot, and account for its error as Theorem 1 does.
 
@@ -104,27 +107,28 @@ def error_budget(
         Your own time derivatives, in place of the paper's differences.
     cell_size : float
         A factor for all errors and bounds, as in `error_measures`.
+    inputs, parameters
+        Those of the trajectory, as in `fit`.
     """
     if not isinstance(model, Model):
         raise TypeError(f"model is a {type(model).__name__}, but must be a Model, as `fit` gives.")
     cell_size = number("cell_size", cell_size, above=0)
-    given = inputs(states, t, model.energy if energy is None else energy, ddts)
+    given = full_runs(states, t, model.energy if energy is None else energy, ddts)
     if len(given) != 1:
         raise ValueError(f"states holds {len(given)} runs. Ask for the budget of one at a time.")
-    projected = project_inputs(given, model.basis, "needed")
-    (run,), snapshots = projected.runs, given[0].states
-    assert run.gradients is not None
-    D, x, t, h = model.operator, run.x, run.t, np.diff(run.t)
-    flow, H_r = (
-        flow_of(run.energy, model.basis, model.cubature),
-        restricted(run.energy, model.basis),
-    )
-    path = flow.run(D, x[:, 0], t, Scheme(model.dt))
+    symbols = symbols_in([given[0].energy], model.operator_terms)
+    given = under(given, inputs, None, parameters, [*model.parameter_ranges, *symbols])
+    energy, snapshots = numeric_energy(given[0]), given[0].states
+    (run,) = project_runs(given, model.basis, "needed").runs
+    system, H_r = system_for(model, run), restricted(energy, model.basis)  # H_r is never sampled
+    D, x, t, h = system.D, run.x, run.t, np.diff(run.t)
+    model, flow = replace(model, operator=D), system.flow
+    path = flow.run(system.operator, x[:, 0], t, system.scheme, run.inputs)
 
     theta = x - path
     w = np.diff(theta) / h - D @ (H_r.gradient(_bar(x)) - H_r.gradient(_bar(path)))
-    eta = run.derivatives() - D @ run.gradients.inside
-    projected_eta = run.derivatives() - D @ H_r.gradient(x)
+    pairs = (with_ports(run, paper_pairs(run, H), order=2) for H in (None, H_r))
+    eta, projected_eta = ((Z - system.operator @ F)[: len(x)] for F, Z in pairs)
     zeta = w - _bar(projected_eta)
 
     def integral(squares: Array) -> float:
@@ -136,7 +140,7 @@ def error_budget(
         drift, data, optimization, projected_optimization, residual = (
             integral(np.sum(v**2, axis=0)) for v in (theta, zeta, eta, projected_eta, w)
         )
-    c1, c2, kind = constants(model, run.energy, snapshots, path)
+    c1, c2, kind = constants(model, energy, snapshots, path)
     S = H_r.hessian(x[:, 0]) if flow.is_linear else None
     log_alpha, proved = _log_alpha(t, c1, None if S is None else D @ S)
 
@@ -145,9 +149,7 @@ def error_budget(
             growth = np.log((t[-1] - t[0]) * forcing) + log_alpha
             return float(np.logaddexp(np.log(projection), growth) / np.log(10))
 
-    in_energy = (
-        None if S is None else _in_energy_norm(model, run.energy, snapshots, S, theta, h * w)
-    )
+    in_energy = None if S is None else _in_energy_norm(model, energy, snapshots, S, theta, h * w)
     return ErrorBudget(
         projection + drift,
         projection,

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from gpo_helpers.base.checks import Array, number, real_array
-from gpo_helpers.integration.scheme import Scheme
 from gpo_helpers.integration.stepping import IntegrationError
-from gpo_helpers.model.flows import flow_of
 from gpo_helpers.model.model import Model
+from gpo_helpers.model.systems import System, one_system
+from gpo_helpers.reduction.pairs import paper_pairs, with_ports
 from gpo_helpers.reduction.projection import Projection
+from gpo_helpers.reduction.runs import Run
 from gpo_helpers.streaming.passes import Tile, by_column, shape_of, trajectories
 
 
@@ -39,11 +40,13 @@ def error_measures(model: Model, data: Projection, cell_size: float = 1.0) -> Er
     """
     data, cell_size = on_basis_of(model, data), number("cell_size", cell_size, above=0)
     (run,), basis = data.runs, model.basis
-    assert run.gradients is not None
-    try:
-        x = flow_of(run.energy, basis, model.cubature).run(
-            model.operator, run.x[:, 0], run.t, Scheme(model.dt)
+    if run.gradients is None:
+        raise ValueError(
+            "The energy of data has symbols. Project with model.energy and parameters=."
         )
+    system = system_for(model, run)
+    try:
+        x = system.flow.run(system.operator, run.x[:, 0], run.t, system.scheme, run.inputs)
     except IntegrationError as error:
         x = np.full_like(run.x, np.inf)
         x[:, : error.t.size] = error.states
@@ -54,6 +57,7 @@ def error_measures(model: Model, data: Projection, cell_size: float = 1.0) -> Er
     def relative(squares: Array, norms: Array) -> float:
         return float(np.sqrt(squares.sum() / (norms.sum() or 1)))
 
+    F, Z = with_ports(run, paper_pairs(run, None), order=2)
     with np.errstate(over="ignore"):
         errors = run.states.outside + [
             np.sum((x - run.x)[own] ** 2, axis=0) for _, own in basis.parts
@@ -61,13 +65,23 @@ def error_measures(model: Model, data: Projection, cell_size: float = 1.0) -> Er
         return ErrorMeasures(
             integral(errors),
             integral(run.states.outside),
-            integral((run.derivatives() - model.operator @ run.gradients.inside) ** 2),
+            integral((Z - system.operator @ F)[: basis.rank] ** 2),
             integral(run.gradients.outside),
             relative(errors, run.norms),
             relative(run.states.outside, run.norms),
             tuple(map(relative, errors, run.norms)),
             cell_size * errors.sum(axis=0),
         )
+
+
+def system_for(model: Model, run: Run) -> System:
+    """The model under the energy and the parameters of a run, which must have its inputs."""
+    wanted = 0 if model.B is None else model.B.shape[1]
+    if (given := 0 if run.inputs is None else run.inputs.ports) != wanted:
+        raise ValueError(
+            f"The model has {wanted} input(s), but the run has {given}. Give inputs= to match."
+        )
+    return one_system(model, run.energy, run.parameters, run.t)
 
 
 def on_basis_of(model: Model, data: Projection) -> Projection:

@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import dataclass
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -78,22 +79,30 @@ class Regression:
     """
 
     modes: Array  # U, (r, r)
-    singular_values: Array  # the diagonal of S, (r,), falling; round-off is set to zero
+    singular_values: Array  # the diagonal of S, (r,); round-off is set to zero
     targets: Array  # C, (r, r)
     misfit: float  # the norm of the part of Z that no D can reach
+    ports: int = 0  # the last rows and columns, which must be passive whatever the structure
 
     @classmethod
     @one_blas_thread()
-    def of(cls, F: Array, Z: Array) -> "Regression":
-        """Reduce the (r, k) pairs once, for any number of structures and ridges."""
+    def of(cls, F: Array, Z: Array, ports: int = 0) -> "Regression":
+        """Reduce the (r, k) pairs once, for any number of structures and ridges.
+
+        The last `ports` rows of F must be orthogonal to the others. U then keeps the two apart.
+        """
         r = len(F)
         R = np.asarray(np.linalg.qr(np.vstack([F, Z]).T, mode="r"))
         R = np.pad(R, ((0, 2 * r - len(R)), (0, 0)))
-        U, s, Vt = scipy.linalg.svd(R[:r, :r].T, lapack_driver="gesvd")
-        s[s <= ROUND_OFF * s[0]] = 0.0
+        blocks = [rows for rows in np.split(R[:r, :r].T, [r - ports]) if len(rows)]
+        factors = [scipy.linalg.svd(M, full_matrices=False, lapack_driver="gesvd") for M in blocks]
+        U = scipy.linalg.block_diag(*(left for left, _, _ in factors))
+        s = np.concatenate([values for _, values, _ in factors])
+        Vt = np.vstack([right for _, _, right in factors])
+        s[s <= ROUND_OFF * s.max()] = 0.0
         C = U.T @ R[:r, r:].T @ Vt.T
         misfit = scipy.linalg.norm(np.append(R[r:, r:], C[:, s == 0]))
-        return cls(U, s, C * (s > 0), float(misfit))
+        return cls(U, s, C * (s > 0), float(misfit), ports)
 
     @one_blas_thread()
     def solve(self, structure: str, ridge: float = 0.0, solver: str | None = None) -> Array:
@@ -108,43 +117,46 @@ class Regression:
         U, size = self.modes, scipy.linalg.norm(self.targets.ravel())
         if size == 0:
             return np.zeros_like(U)
-        if (unit := float(size) / float(self.singular_values[0])) > LARGEST:
+        if (unit := float(size) / float(self.singular_values.max())) > LARGEST:
             raise ValueError(
                 f"ddts is over {LARGEST:g} times as large as gradients, so the operator would "
                 "overflow. Change the units of the time or of the energy."
             )
 
         # In units where F and C have norm one, the cost is offset + Σ w_j (X_ij − B_ij / w_j)².
-        s, C = self.singular_values / self.singular_values[0], self.targets / size
+        s, C = self.singular_values / self.singular_values.max(), self.targets / size
         w, B = s**2 + float(ridge) ** 2, C * s
         offset = (self.misfit / size) ** 2 + float(np.sum(_divide(C**2 * ridge**2, w)))
-        if structure == "conservative":
-            J, G = _divide(B - B.T, w[:, None] + w), np.zeros_like(B)
-        elif structure == "dissipative":
-            J, G = _dissipative(B, w, offset, solver)
-        else:
-            J, G = np.zeros_like(B), _gradient_flow(B, w, offset, solver)
+        J, G = _parts(B, w, offset, structure, self.ports, solver)
         J, R = U @ J @ U.T, (U @ G) @ (U @ G).T
         return ((J - J.T) - (R + R.T)) * (unit / 2)
 
 
-def _dissipative(B: Array, w: Array, offset: float, solver: str | None) -> tuple[Array, Array]:
+def _parts(
+    B: Array, w: Array, offset: float, structure: str, ports: int, solver: str | None
+) -> tuple[Array, Array]:
     """J and G in X = J − G Gᵀ. For any symmetric part, the best J has a closed form."""
-    m = np.count_nonzero(w)  # beyond m there are no data, and so no dissipation
-    X, total, G = B[:m, :m] / w[:m], w[:, None] + w, np.zeros_like(B)
-    weights = 2 * w[:m] * (w[:m, None] / total[:m, :m])
-    G[:m, :m] = _factor(Nearest((X + X.T) / 2, (weights + weights.T) / 2, offset), solver)
-    return _divide(B - B.T - (w[:, None] - w) * (G @ G.T), total), G
+    is_state = np.arange(len(w)) < len(w) - ports
+    symmetric = np.outer(is_state, is_state) & (structure == "gradient_flow")
+    if structure == "gradient_flow":
+        # The constraint ties columns without data to the others. A faint ridge keeps them small.
+        w = np.where(w > 0, w, max(FAINT**2 * w[w > 0].min(), ROUND_OFF**2))
+    lossy = (w > 0) & (~is_state | (structure != "conservative"))  # no data, no dissipation
+    G, total = np.zeros_like(B), w[:, None] + w
+    if lossy.any():
+        own = np.ix_(lossy, lossy)
+        G[own] = _factor(_symmetric_part(B[own], w[lossy], offset, symmetric[own]), solver)
+    J = _divide(B - B.T - (w[:, None] - w) * (G @ G.T), total)
+    return np.where(symmetric, 0.0, J), G
 
 
-def _gradient_flow(B: Array, w: Array, offset: float, solver: str | None) -> Array:
-    """G in X = −G Gᵀ."""
-    # The constraint ties the columns without data to the others. A faint ridge keeps them small.
-    w = np.where(w > 0, w, max(FAINT**2 * w[w > 0].min(), ROUND_OFF**2))
-    total = w[:, None] + w
-    target = (B + B.T) / total
-    offset += float(np.sum(w * (target - B / w) ** 2))
-    return _factor(Nearest(target, total / 2, offset), solver)
+def _symmetric_part(B: Array, w: Array, offset: float, symmetric: Any) -> Nearest:
+    """What is left of the cost once J is at its best, or zero where X must be `symmetric`."""
+    X, total = B / w, w[:, None] + w
+    harmonic = 2 * w * (w[:, None] / total)
+    target = np.where(symmetric, (B + B.T) / total, (X + X.T) / 2)
+    weights = np.where(symmetric, total / 2, (harmonic + harmonic.T) / 2)
+    return Nearest(target, weights, offset + float(np.sum(symmetric * w * (target - X) ** 2)))
 
 
 def _factor(problem: Nearest, solver: str | None) -> Array:

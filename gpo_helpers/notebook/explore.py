@@ -21,12 +21,13 @@ from gpo_helpers.discretization.allen_cahn import AllenCahn2D
 from gpo_helpers.discretization.plate import Plate
 from gpo_helpers.inference.fit import fit
 from gpo_helpers.integration.stepping import IntegrationError
-from gpo_helpers.model.model import galerkin
+from gpo_helpers.model.galerkin import galerkin
 from gpo_helpers.model.report import ModelWarning
 from gpo_helpers.notebook import plots
 from gpo_helpers.notebook.look import PAPER_NAMES
 from gpo_helpers.reduction.basis import Basis
-from gpo_helpers.reduction.projection import METHODS, Projection
+from gpo_helpers.reduction.pairs import METHODS
+from gpo_helpers.reduction.projection import Projection
 
 FRAMES = 100  # stops of the time slider, after the first
 DPI = 85  # the picture then fits a notebook's column

@@ -161,7 +161,7 @@ def test_overwriting_is_asked_for_and_atomic(rom, path, monkeypatch):
 def test_truncated_foreign_and_newer_files(path):
     whole = path.read_bytes()
     with h5py.File(path, "a") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = models.VERSION + 1
     with pytest.raises(ValueError, match=r"rom\.h5.*newer"):
         gpo.load(path)
     for size in (0, 5, 100, len(whole) // 2, len(whole) - 1):

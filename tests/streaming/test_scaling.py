@@ -145,11 +145,12 @@ class TestOnOneMachine:
         assert_same_fit(STORES[store](single, tmp_path), single.astype(float), center="mean")
 
     def test_a_projection_by_rows_has_all_parts_of_one_by_columns(self, Y):
-        from gpo_helpers.reduction.projection import inputs, project_inputs
+        from gpo_helpers.reduction.projection import project_runs
+        from gpo_helpers.reduction.runs import full_runs
 
         basis = gpo.pod(Y, (2, 3, 1), 3, "mean")
         found, expected = (
-            project_inputs(inputs(states, T, H, None), basis, "unused").runs[0]
+            project_runs(full_runs(states, T, H, None), basis, "unused").runs[0]
             for states in (Counted(Y, (5, K)), Y)
         )
         np.testing.assert_allclose(found.x, expected.x, atol=1e-13)
