@@ -17,8 +17,8 @@ def doubts_of_ports(best: Candidate) -> list[str]:
     """What speaks against the ports of a candidate, in sentences."""
     training, r = best.training, len(best.training.scale)
     recipe, rows = Recipe(training, best.scheme.order), []
-    for i, (run, flow) in enumerate(zip(training.runs, training.flows, strict=True)):
-        F, Z = weighted(recipe, run, matched_pairs(run, flow.energy, recipe.order))
+    for i, (run, H) in enumerate(zip(training.runs, training.energies, strict=True)):
+        F, Z = weighted(recipe, run, matched_pairs(run, H, recipe.order))
         rows.append((F, Z, Z - best.operator(i) @ F))
     F, Z, misfit = (np.hstack(part) for part in zip(*rows, strict=True))
     scale = training.scale[:, None]

@@ -90,11 +90,11 @@ class Regressions:
         recipe, training = replace(recipe, ridge=0.0, halvings=0), recipe.training
         if recipe not in self._problems:
             pairs = []
-            for run, flow, (F, Z) in zip(
-                training.runs, training.flows, self._matched(recipe), strict=True
+            for run, H, (F, Z) in zip(
+                training.runs, training.energies, self._matched(recipe), strict=True
             ):
                 if recipe.full_gradients:
-                    F = F + dropped_gradients(run, flow.energy)
+                    F = F + dropped_gradients(run, H)
                 pairs.append(weighted(recipe, run, (F, Z)))
             scale = _energy_scale(training) if recipe.energy_norm else training.scale
             self._problems[recipe] = Problem.of(training, pairs, scale)
@@ -103,8 +103,8 @@ class Regressions:
     def _matched(self, recipe: Recipe) -> list[Pairs]:
         training, order = key = recipe.training, recipe.order
         if key not in self._pairs:
-            runs = zip(training.runs, training.flows, strict=True)
-            self._pairs[key] = [matched_pairs(run, flow.energy, order) for run, flow in runs]
+            runs = zip(training.runs, training.energies, strict=True)
+            self._pairs[key] = [matched_pairs(run, H, order) for run, H in runs]
         return self._pairs[key]
 
 

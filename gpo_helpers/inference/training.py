@@ -3,14 +3,18 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 
+import numpy as np
+
 from gpo_helpers.base.checks import Array
 from gpo_helpers.base.values import Values
+from gpo_helpers.energy.energy import Energy
 from gpo_helpers.integration.flow import Flow
 from gpo_helpers.integration.scheme import Scheme
 from gpo_helpers.model.flows import flow_of
 from gpo_helpers.model.parameters import combined
 from gpo_helpers.model.steps import divided, training_scheme
 from gpo_helpers.reduction.cubature import Cubature
+from gpo_helpers.reduction.gradients import TensorGradients, gradients_of
 from gpo_helpers.reduction.projection import Projection
 from gpo_helpers.reduction.runs import Run
 
@@ -61,6 +65,12 @@ class Training:
         """Those flows at each run's parameters and the learnt coefficients."""
         values = (Values(run.parameters | self.coefficients) for run in self.runs)
         return tuple(family.at(at) for family, at in zip(self.families, values, strict=True))
+
+    @cached_property
+    def energies(self) -> tuple[Energy | TensorGradients, ...]:
+        """For each run, the quickest way to the gradients of its flow's energy."""
+        count = sum(run.t.size for run in self.runs)
+        return tuple(gradients_of(flow, states=count) for flow in self.flows)
 
 
 @dataclass(frozen=True, eq=False)

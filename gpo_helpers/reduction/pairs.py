@@ -9,6 +9,7 @@ from gpo_helpers.base.checks import Array, choice
 from gpo_helpers.energy.energy import Energy
 from gpo_helpers.energy.potential import gauss
 from gpo_helpers.integration.signals import spline
+from gpo_helpers.reduction.gradients import TensorGradients
 from gpo_helpers.reduction.runs import Run
 
 METHODS = ("matched", "paper", "paper-v", "paper-p")
@@ -17,7 +18,7 @@ NODES = 4  # of the Gauss rule along a spline, which is then as exact as the spl
 Pairs = tuple[Array, Array]  # F and Z
 
 
-def paper_pairs(run: Run, H: Energy | None) -> Pairs:
+def paper_pairs(run: Run, H: Energy | TensorGradients | None) -> Pairs:
     """The derivative at each snapshot, with ∇H_r there, or for None with the full ∇H."""
     if H is not None:
         return H.gradient(run.x), run.derivatives()
@@ -25,7 +26,7 @@ def paper_pairs(run: Run, H: Energy | None) -> Pairs:
     return run.gradients.inside, run.derivatives()
 
 
-def matched_pairs(run: Run, H: Energy, order: int = 2) -> Pairs:
+def matched_pairs(run: Run, H: Energy | TensorGradients, order: int = 2) -> Pairs:
     """The slope over each interval, with the mean of ∇H_r along the path between its ends.
 
     For order 2 the path is straight, and the pair is what one AVF step satisfies exactly. For
@@ -56,7 +57,7 @@ def with_ports(run: Run, pairs: Pairs, order: int) -> Pairs:
     return np.vstack([F, U]), np.vstack([Z, -Y])
 
 
-def dropped_gradients(run: Run, H: Energy) -> Array:
+def dropped_gradients(run: Run, H: Energy | TensorGradients) -> Array:
     """What projecting the snapshots takes from the F of each matched pair."""
     assert run.gradients is not None
     lost = run.gradients.inside - H.gradient(run.x)
