@@ -18,6 +18,15 @@ from gpo_helpers.notebook.study import CAUSES
 FORMAT = 1  # of the merged claims.json
 PACKAGES = ("gpo-helpers", "numpy", "scipy", "numba", "sympy", "cvxpy", "scikit-fem", "matplotlib")
 MACHINE = ("versions", "hardware")
+VERDICTS = (
+    "reproduced",
+    "reproduced with a stated change",
+    "not reproduced",
+    "holds",
+    "does not hold",
+    "needs the paper scale",
+    "does not apply",
+)
 
 
 def machine() -> dict[str, Any]:
@@ -47,7 +56,14 @@ def begin(run: Run) -> None:
 def save(run: Run, status: str, **facts: Any) -> None:
     """Write the record of a run."""
     what = {"file": run.file, "parameters": run.parameters, "fingerprint": run.fingerprint}
-    write_json(run.record, what | {"status": status} | facts)
+    write_json(run.record, what | {"title": _title(run), "status": status} | facts)
+
+
+def _title(run: Run) -> str:
+    """The heading with which the notebook opens, or else its name."""
+    prose = (cell["source"] for cell in run.notebook["cells"] if cell["cell_type"] == "markdown")
+    heading = re.match(r"\s*# +(.+)", next(prose, ""))
+    return heading[1].strip() if heading else run.name
 
 
 def load(run: Run) -> dict[str, Any]:
@@ -139,11 +155,11 @@ def claims_table(claims: Sequence[Mapping[str, str]]) -> str:
 
 def tally(claims: Sequence[Mapping[str, str]]) -> str:
     """How often each verdict was given, and for which causes."""
-    parts = []
-    for verdict, count in Counter(claim["verdict"] for claim in claims).most_common():
+    counts, parts = Counter(claim["verdict"] for claim in claims), []
+    for verdict in filter(counts.get, VERDICTS):
         causes = Counter(claim.get("cause") for claim in claims if claim["verdict"] == verdict)
         why = ", ".join(f"{CAUSES[cause]}: {causes[cause]}" for cause in CAUSES if causes[cause])
-        parts.append(f"{verdict}: {count}" + (f" ({why})" if why else ""))
+        parts.append(f"{verdict}: {counts[verdict]}" + (f" ({why})" if why else ""))
     return "; ".join(parts).capitalize()
 
 

@@ -139,7 +139,7 @@ def test_each_claim_stands_beside_its_figure_or_after_them():
 def test_causes_are_counted_apart():
     claims = [claim("", "not reproduced", cause) for cause in ("better", "error", "better")]
     assert results.tally([*claims, claim()]) == (
-        "Not reproduced: 3 (an error in the paper: 1, ours is better: 2); reproduced: 1"
+        "Reproduced: 1; not reproduced: 3 (an error in the paper: 1, ours is better: 2)"
     )
 
 
