@@ -3,24 +3,34 @@
 BIN := .venv/bin
 MAINTAIN := $(BIN)/python -m gpo_helpers.cli.maintain
 RUN := runs/paper
+LOWEST := runs/lowest
+SEED := 1
+THREADS := 1
 # Where Python may not cache bytecode, every kernel would compile its imports again.
 BYTECODE := $(if $(PYTHONDONTWRITEBYTECODE),--compile-bytecode)
+# Matplotlib announces its first font cache on stderr, which nbval would take for a change.
+FONTS := -c "import matplotlib.font_manager"
+ALONE := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+SPREAD := -n auto --maxprocesses 4 -p slowest_first --no-loadscope-reorder
 
-SEED ?= 1
-THREADS ?= 1
-
-.PHONY: run test perturbed margins lint lab notebooks figures publish setup
+.PHONY: run test lowest perturbed margins lint lab notebooks figures publish setup
 
 run: setup
 	$(BIN)/gpo run $(NB) $(ARGS)
 
-# Matplotlib announces its first font cache on stderr, which nbval would take for a change.
 test: setup
-	@$(BIN)/python -c "import matplotlib.font_manager"
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 $(ARGS)
+	@$(BIN)/python $(FONTS)
+	$(ALONE) $(BIN)/pytest $(SPREAD) $(ARGS)
+
+# The quick tests, with the oldest version of each dependency that pyproject.toml allows.
+lowest: setup
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(LOWEST)
+	$(BIN)/uv pip install --quiet $(BYTECODE) --python $(LOWEST) --resolution lowest-direct \
+		--editable ".[dask,mesh,test]"
+	$(ALONE) $(LOWEST)/bin/pytest $(SPREAD) --ignore tests/reference $(or $(ARGS),tests)
 
 perturbed: setup
-	@$(BIN)/python -c "import matplotlib.font_manager"
+	@$(BIN)/python $(FONTS)
 	PYTHONPATH=tests $(BIN)/python -m roundoff run $(SEED) $(THREADS) $(ARGS)
 
 margins: setup
