@@ -1,10 +1,9 @@
-"""Refinement: the structured D whose trajectories, and not just its slopes, fit the snapshots.
+"""Refinement: the model whose trajectories, and not just its slopes, fit the snapshots.
 
 Levenberg–Marquardt lowers the cost of `shooting.py` while its slack shrinks. Each stage offers a
-model, and the best one that also does well from other starts is kept.
+model, and the judge decides.
 """
 
-import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -14,162 +13,127 @@ import numpy as np
 from gpo_helpers.base.checks import EPS, Array
 from gpo_helpers.base.progress import progress
 from gpo_helpers.base.threads import one_blas_thread
+from gpo_helpers.base.values import Values
+from gpo_helpers.inference.refinement import work
 from gpo_helpers.inference.refinement.gauss_newton import Tether, Update
-from gpo_helpers.inference.refinement.shooting import Legs, Path, Smoother
-from gpo_helpers.inference.training import Training
-from gpo_helpers.integration.scheme import Scheme
-from gpo_helpers.integration.stepping import IntegrationError
+from gpo_helpers.inference.refinement.legs import Legs
+from gpo_helpers.inference.refinement.shooting import Freedom, Path, Smoother
+from gpo_helpers.inference.refinement.unknowns import Unknowns
+from gpo_helpers.inference.training import Candidate, Training
+from gpo_helpers.reduction.noise import noise_variances
 
 # Stages, as (slack, stiffness). Errors build up over about 1 / √slack legs. A change of D as large
 # as D itself adds `stiffness` times the present cost. With none, a faint mode can run off to an
 # infinite frequency.
 LOOSE = tuple((slack, 0.05) for slack in (1.0, 1e-2, 1e-4, 1e-6, 1e-9))
-TIGHT = ((1e-4, 1e3), (1e-6, 1e3), (1e-9, 1e2), (1e-9, 30.0), (1e-9, 10.0))
+TIGHT = ((1.0, 1e3), (1e-4, 1e3), (1e-6, 1e3), (1e-9, 1e2), (1e-9, 30.0), (1e-9, 10.0))
+PLANS = (LOOSE, TIGHT)
 ITERATIONS = 8  # of one stage, at most
 TRIALS = 5  # dampings tried in one iteration
 DAMPING = 1e-5  # at the start of a stage, relative to the typical curvature
 SETTLED = 1e-2  # relative change of a cost at which an iteration ends
-WORK = 2e11  # multiplications in one descent: some twenty seconds
-HALVINGS = 4  # of the model's step, at most
-WORTHWHILE = 1.2  # the factor by which half the step must cut the error, as it doubles the time
-ALIKE = 0.1  # relative difference within which two errors, or spans of time, count as equal
-CLOSE = 1.02  # times the projection error: nothing is left to gain
-
-RESTARTS = (0.07, 0.17, 0.31, 0.53)  # fractions of a run, uneven so as to miss any period
-EVIDENCE = 3.0  # that a model must give of being better; see `_is_convincing`
+UNEQUAL = 1e3  # the ratio of two blocks' variances, at most
+SPANNED = 1e-12  # share of its squares that a basis misses, below which it spans the snapshots
 
 
-def refine_model(
-    training: Training, D: Array, structure: str, start: Array | None = None
-) -> tuple[Training, Array]:
-    """`training` with the refined model's step, and its operator. It replays no worse than D.
-
-    The descent sets out from `start`, by default D, and the guard measures its gains from there.
-    """
-    best, units = (training.error(D), training, D), np.outer(training.scale, training.scale)
-    if best[0] <= CLOSE**2 * training.floor or (len(D) == 1 and structure == "conservative"):
-        return training, D
-    start, replay = D if start is None else start, _errors(training, D, [0]).sum()
-    error, restarts = training.error(start), _restart_error(training, start)
-
-    def is_better(slack: float, new: float, refined: Training, X: Array) -> bool:
-        # The fit weighs all blocks alike, but the plain error must not rise either.
-        if not new < best[0] or _errors(refined, X, [0]).sum() > replay:
-            return False
-        return _is_convincing(_gain(error, new), _gain(restarts, _restart_error(refined, X)), slack)
-
-    with one_blas_thread():
-        for plan in LOOSE, TIGHT:
-            stages = _Descent(structure, start / units).stages(training, plan)
-            models = progress(stages, "Refining", len(plan))
-            offers = [(t.error(X * units, best[0]), t, X * units) for t, X in models]
-            for stage in np.argsort([offer[0] for offer in offers]):
-                if is_better(plan[stage][0], *offers[stage]):
-                    best = offers[stage]
-            # If the last stage is unstable or overfitted, a second descent moves less.
-            if not offers or error == np.inf or abs(np.log(_gain(best[0], offers[-1][0]))) < ALIKE:
-                break
-    return best[1:]
+def offers(candidate: Candidate, orders: Sequence[int] = ()) -> Iterator[Candidate]:
+    """Models that follow the training runs over ever longer times, at these orders or its own."""
+    own = candidate.scheme.order
+    for order in [own, *(order for order in orders if order > own)]:
+        anchor = replace(candidate, scheme=replace(candidate.scheme, order=order))
+        if (legs := Legs.of(anchor)) is None:
+            continue
+        unknowns = Unknowns.of(legs, anchor)
+        for plan in PLANS if len(unknowns.entries()) else ():
+            stages = progress(Descent(unknowns, anchor).stages(plan), "Refining", len(plan))
+            yield from (_with_uncertainties(offer, candidate) for offer in stages)
 
 
-def _is_convincing(replay: float, restarts: float, slack: float) -> bool:
-    """The guard against overfitting, from the factors by which two errors have fallen.
-
-    A fit can learn one trajectory by heart, and then does no better from the other starts. A small
-    gain is no evidence even if they share it: on KdV such a fit can double the later error. With a
-    slack of 1 the fit looks only a few steps ahead, and any net gain will do.
-    """
-    return replay * restarts >= (EVIDENCE if slack < 1 else 1)
-
-
-def _gain(before: float, after: float) -> float:
-    """The factor by which an error has fallen, from its squares, which may be infinite."""
-    with np.errstate(all="ignore"):
-        return 1.0 if before == after else np.sqrt(np.divide(before, after)).clip(EPS, 1 / EPS)
+def _with_uncertainties(offer: Candidate, regression: Candidate) -> Candidate:
+    """An interval that held the true coefficient must still hold it after its middle has moved."""
+    old, new = regression.training, offer.training
+    if not old.uncertainties:
+        return offer
+    moves = {s: abs(new.coefficients[s] - old.coefficients[s]) for s in old.uncertainties}
+    widened = Values({s: old.uncertainties[s] + move for s, move in moves.items()})
+    return replace(offer, training=replace(new, uncertainties=widened))
 
 
-def _restart_error(training: Training, D: Array) -> float:
-    """The squared error of runs from later snapshots, to which no fit is tuned.
-
-    It is capped at that of an unrelated trajectory, since a useless model is no better than one
-    that blows up.
-    """
-    motion = sum(run.t.size * run.x.var(axis=1) for run in training.data.runs)
-    unrelated = 2 * sum(1 - share for share in RESTARTS) * motion
-    weights = training.scale**-2
-    return min(float(e @ weights) for e in (_errors(training, D, RESTARTS), unrelated))
-
-
-def _errors(training: Training, D: Array, starts: Sequence[float]) -> Array:
-    """The squared error of each coordinate, over runs that start at these fractions of the data."""
-    total = np.zeros(len(D))
-    for run, flow in zip(training.data.runs, training.flows, strict=True):
-        for first in {math.ceil(share * (run.t.size - 1)) for share in starts}:
-            try:
-                x = flow.run(D, run.x[:, first], run.t[first:], Scheme(training.dt), halvings=2)
-            except IntegrationError:
-                return total + np.inf
-            with np.errstate(over="ignore"):
-                total += np.sum((x - run.x[:, first:]) ** 2, axis=1)
-    return total
+def _variances(training: Training, size: int) -> Array:
+    """Each block is measured against what the basis misses of it, since no model does better."""
+    parts = training.data.basis.parts
+    units = np.array([training.scale[own.start] for _, own in parts]) ** 2
+    missed = np.hstack([run.states.outside for run in training.runs]).mean(axis=1) / units
+    squares = np.hstack([run.norms for run in training.runs]).mean(axis=1) / units
+    missed = np.maximum(missed, max(missed.max() / UNEQUAL, SPANNED * squares.max()))
+    variances = np.ones(size)
+    variances[: len(training.scale)] = np.repeat(missed / missed.max(), training.data.basis.ranks)
+    return variances
 
 
 @dataclass
-class _Descent:
-    """The optimiser. It counts its work and not its time, so that a result can be repeated."""
+class Descent:
+    """The optimiser, which stops when its work is spent."""
 
-    structure: str
-    start: Array  # an unrefined D. Operators here are those of the coordinates x / scale
-    work: float = 0.0
+    unknowns: Unknowns
+    anchor: Candidate
+    spent: float = 0.0
     allowed: float = 0.0
 
-    def stages(
-        self, training: Training, plan: Sequence[tuple[float, float]]
-    ) -> Iterator[tuple[Training, Array]]:
+    def stages(self, plan: Sequence[tuple[float, float]]) -> Iterator[Candidate]:
         """The model after each stage. Work that one stage leaves is passed to the next."""
-        legs = Legs.of(training)
-        if legs is None:
-            return
-        D, x = self.start, legs.guess
+        candidate, x, freedom = self.anchor, self.unknowns.legs.guess, self.first_freedom()
         for stage, (slack, stiffness) in enumerate(plan):
-            self.allowed = WORK * (stage + 1) / len(plan)
-            if self.work > WORK:
+            self.allowed = work.WORK * (stage + 1) / len(plan)
+            if self.spent > work.WORK:
                 return
-            path = self.minimise(legs, D, x, slack, stiffness)
-            for _ in range(HALVINGS if stage == 1 else 0):
-                # The best D makes up for only a part of the error of a long step.
-                halved = replace(training, dt=training.dt / 2)
-                finer = Legs.of(halved)
-                if finer is None or finer.h.sum() < (1 - ALIKE) * legs.h.sum():
-                    break  # there is no room for twice the steps
-                if self.work > self.allowed:
-                    break
-                other = self.minimise(finer, path.D if path else D, finer.guess, slack, stiffness)
-                if not WORTHWHILE**2 * _level(other, training) <= _level(path, training):
-                    break
-                training, legs, x, path = halved, finer, finer.guess, other
-            if path:
-                D, x = path.D, path.x
-            yield training, D
+            path = self.minimise(candidate, x, replace(freedom, slack=slack), stiffness)
+            if path is None:
+                continue
+            if freedom.doubt:
+                # Only the first stage estimates the starts. Over longer times, a free start would
+                # go astray to make up for the model's own errors.
+                starts = np.where(
+                    self.unknowns.legs.follows[:, None], freedom.starts, path.x[0, :, 0]
+                )
+                freedom = replace(freedom, starts=starts, doubt=0.0)
+            if path.candidate is not candidate:
+                yield path.candidate
+            candidate, x = path.candidate, path.x
 
+    @one_blas_thread()
+    def first_freedom(self) -> Freedom:
+        """The first snapshots are doubted as far as noise explains the misfit of single legs."""
+        legs, training = self.unknowns.legs, self.anchor.training
+        variances = _variances(training, legs.snapshots.shape[2])
+        freedom = Freedom(1.0, variances, legs.snapshots[0])
+        path = self.settle(self.anchor, legs.guess, freedom)
+        if path is None or not path.cost:
+            return freedom
+        noise = np.repeat(noise_variances(training.data), training.data.basis.ranks)
+        explained = len(legs.runs) * np.sum(noise / training.scale**2 / variances[: legs.rank])
+        return replace(freedom, doubt=min(1.0, explained / path.cost))
+
+    @one_blas_thread()
     def minimise(
-        self, legs: Legs, D: Array, x: Array, slack: float, stiffness: float
+        self, candidate: Candidate, x: Array, freedom: Freedom, stiffness: float
     ) -> Path | None:
-        """Levenberg–Marquardt from D and the path x. None if D has no path near the snapshots."""
-        path, damping = self.settle(legs, D, x, slack), DAMPING
+        """Levenberg–Marquardt. None if the candidate has no path near the snapshots."""
+        path, damping = self.settle(candidate, x, freedom), DAMPING
         for _ in range(ITERATIONS):
-            if path is None or not path.cost or self.work > self.allowed:
+            if path is None or not path.cost or self.spent > self.allowed:
                 break
-            tether = Tether(self.start, stiffness * path.cost / (np.sum(self.start**2) or np.inf))
+            tether = Tether(self.unknowns, self.anchor, stiffness * path.cost)
+            before = tether.cost(path)
             try:
-                update, before = Update.about(path, self.structure, tether), tether.cost(path)
-            except np.linalg.LinAlgError:
+                update = Update.about(path, tether)
+            except (ValueError, np.linalg.LinAlgError):
                 break
-            self.work += update.work
+            self.spent += update.work
             for _ in range(TRIALS):
                 trial = None
                 with suppress(np.linalg.LinAlgError):
-                    trial = self.settle(legs, update.operator(damping), path.x, slack)
+                    trial = self.settle(update.moved(update.step(damping)), path.x, freedom)
                 if trial and tether.cost(trial) < before:
                     path, damping = trial, max(damping / 10, 1e3 * EPS)
                     break
@@ -178,22 +142,17 @@ class _Descent:
                 break
         return path
 
-    def settle(self, legs: Legs, D: Array, x: Array, slack: float) -> Path | None:
-        """The best path for D, by Newton's method from x, or None if that fails."""
+    def settle(self, candidate: Candidate, x: Array, freedom: Freedom) -> Path | None:
+        """The candidate's best path, by Newton's method from x, or None if that fails."""
+        legs = self.unknowns.legs
         # A wild trial overflows, or leaves the domain of the energy.
         with suppress(ValueError, np.linalg.LinAlgError), np.errstate(all="ignore"):
             for _ in range(TRIALS):
-                self.work += legs.work
-                smoother = Smoother.about(legs, D, x, slack)
+                self.spent += legs.h.size * work.step_work(candidate)
+                smoother = Smoother.about(legs, candidate, x, freedom)
                 first = smoother.sweep(x)
                 path = smoother.sweep(first.x)
                 if abs(path.cost - first.cost) <= SETTLED * path.cost < np.inf:
                     return path
                 x = path.x
         return None
-
-
-def _level(path: Path | None, training: Training) -> float:
-    """The mean squared error at a snapshot, with the part outside the basis."""
-    snapshots = sum(run.t.size for run in training.data.runs)
-    return path.cost / len(path.residuals) + training.floor / snapshots if path else np.inf
