@@ -26,6 +26,7 @@ from gpo_helpers.reduction.projection import Projection, project
 # These bring in h5py, Matplotlib or Jupyter, so they load when first used.
 if TYPE_CHECKING:
     from gpo_helpers.errors.bound import error_budget
+    from gpo_helpers.files.meshes import read_mesh, write_snapshots
     from gpo_helpers.files.read import read_snapshots
     from gpo_helpers.notebook import plots
     from gpo_helpers.notebook.explore import explore
@@ -35,14 +36,16 @@ _LAZY = {
     "error_budget": "errors.bound",
     "explore": "notebook.explore",
     "plots": "notebook.plots",
+    "read_mesh": "files.meshes",
     "read_snapshots": "files.read",
+    "write_snapshots": "files.meshes",
 }
 
 __all__ = [
     "AllenCahn1D", "AllenCahn2D", "Basis", "Energy", "IntegrationError", "KdV", "Model",
     "ModelWarning", "Plate", "Projection", "Study", "Wave", "error_budget", "error_measures",
     "explore", "fit", "galerkin", "infer", "load", "plots", "pod", "progress", "project",
-    "read_snapshots", "relative_error", "stiffness_matrix",
+    "read_mesh", "read_snapshots", "relative_error", "stiffness_matrix", "write_snapshots",
 ]  # fmt: skip
 
 

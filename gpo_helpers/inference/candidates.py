@@ -16,7 +16,7 @@ RIDGES = tuple(10.0**-p for p in range(14, 0, -1))
 WINDOWS = (9, 1, 33, 129)  # pairs in an average; noisy data begin with the first
 FEWEST = 4  # windows that must fit in a run
 RIVAL = 30.0  # times the best order's residual, above which the other order has no chance
-HALVINGS = 3  # of a step of order 4, at most
+HALVINGS = 2  # of a step of order 4, at most
 
 
 def best_regression(

@@ -61,6 +61,8 @@ def is_noisy(data: Projection) -> bool:
 def smoothed(data: Projection, energy: Energy) -> Basis | None:
     """The POD basis of `data` with its modes filtered, or None if that would change nothing."""
     basis = data.basis
+    if basis.rank == len(basis.modes):
+        return None
     hessian = _hessian(energy, basis.decompress(data.runs[0].x.mean(axis=1)))
     modes = basis.modes.copy()
     for (rows, own), variance in zip(basis.parts, noise_variances(data), strict=True):

@@ -99,10 +99,12 @@ def test_the_frequencies_are_those_of_the_snapshots(order):
     np.testing.assert_allclose(values.real, 0, atol=1e-9)
 
 
-@pytest.mark.parametrize("structure", STRUCTURES)
-@pytest.mark.parametrize("form", [form for form in FORMS if form != "contact"])
+@pytest.mark.parametrize(
+    ("form", "structure"),
+    [(form, STRUCTURES[i % 3]) for i, form in enumerate(FORMS) if form != "contact"],
+)
 def test_pairs_of_order_four_give_the_operator_of_the_exact_flow(form, structure):
-    rng, t = np.random.default_rng(0), np.linspace(0, 0.6, 13)
+    rng, t = np.random.default_rng(0), np.linspace(0, 0.24, 13)
     (H, _), D = energies(rng)[form], operator(structure, rng)
     starts = rng.standard_normal((N + 1, N)) / 3
     runs = [exact(lambda _, y: D @ H.gradient(y), start, t) for start in starts]

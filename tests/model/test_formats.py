@@ -1,4 +1,4 @@
-"""Each saved model has the oldest format that holds it, and those of earlier releases still open."""
+"""A saved model has the oldest format that holds it, and those of earlier releases still open."""
 
 import dataclasses
 import pickle
