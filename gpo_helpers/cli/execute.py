@@ -37,10 +37,12 @@ class _Witness:
         self.count += 1
         self.place = f"cell In [{self.count}] ({cell.source.strip().splitlines()[0]})"
 
-    def fail(self, cell: Any, cell_index: int, execute_reply: Mapping[str, Any]) -> None:
-        if "raises-exception" not in cell.metadata.get("tags", ()):
-            raised = execute_reply["content"]
-            self.error = f"{self.place}: {raised['ename']}: {raised['evalue']}".removesuffix(": ")
+    def end(self, cell: Any, cell_index: int, execute_reply: Mapping[str, Any]) -> None:
+        reply = execute_reply["content"]
+        if any(request["source"] == "ask_exit" for request in reply.get("payload", ())):
+            raise RuntimeError("the cell ends the kernel")  # IPython's exit() raises nothing
+        if reply["status"] == "error" and "raises-exception" not in cell.metadata.get("tags", ()):
+            self.error = f"{self.place}: {reply['ename']}: {reply['evalue']}".removesuffix(": ")
 
 
 def execute(run: Run, bar: bool) -> None:
@@ -69,11 +71,11 @@ def execute(run: Run, bar: bool) -> None:
             start_timeout=START_TIMEOUT,
             progress_bar=bar and {"desc": run.label, "leave": False},
             on_cell_execute=cells.start,
-            on_cell_error=cells.fail,
+            on_cell_executed=cells.end,
         )
     except papermill.PapermillExecutionError:  # its banners may blame the wrong cell
         nbformat.write(remove_error_markers(nbformat.read(target, nbformat.NO_CONVERT)), target)
-    except RuntimeError as failure:  # the kernel died, most often for want of memory
+    except RuntimeError as failure:  # the kernel has ended, most often for want of memory
         cells.error = f"{cells.place}: {failure}"
     results.save(
         run,

@@ -93,11 +93,13 @@ def test_a_cell_may_raise_only_if_it_says_so_and_may_never_exit(shelf):
     magic = "%precision 3\n" + tiny.PARAMETERS
     tiny.write(shelf, "demo", meant, "assert mu == 2", parameters=magic)
     tiny.write(shelf, "leaves", meant, skipped, "import sys; sys.exit()", "print('never')")
+    tiny.write(shelf, "quits", "quit()")
 
     assert gpo("run -p mu 2") == 1
     runs = read("runs/quick/claims.json")["notebooks"]
     assert (runs["demo"]["status"], runs["demo"]["error"]) == ("finished", "")
     assert runs["leaves"]["error"] == "cell In [5] (import sys; sys.exit()): SystemExit"
+    assert runs["quits"]["error"] == "cell In [4] (quit()): the cell ends the kernel"
     assert "Exception was encountered" not in Path("runs/quick/01_demo.ipynb").read_text("utf-8")
 
 
