@@ -8,9 +8,8 @@ import numpy as np
 
 from gpo_helpers.base.checks import Array
 from gpo_helpers.base.progress import notice
-from gpo_helpers.energy.energy import affine_gradient
 from gpo_helpers.integration.iteration import Iteration
-from gpo_helpers.integration.layout import Layout
+from gpo_helpers.integration.layout import Layout, Work
 from gpo_helpers.integration.stepping import Stepper
 
 STRIDE = 2**25  # multiplications per iteration, summed over the steps of one call: about 50 ms
@@ -50,17 +49,24 @@ class CompiledStepper(Stepper):
         )
         return int(done)
 
-    def mean_gradients(self, starts: Array, ends: Array) -> Array:
-        means, V = np.empty(starts.shape), self.layout
-        potential = V.tensor, V.points, V.rules(1), V.work(1, starts.shape[1])
+    def _potential_slopes(self, starts: Array, ends: Array) -> Array:
+        V, out = self.layout, np.empty((2, *starts.shape))
+        segments = np.ascontiguousarray(starts), np.ascontiguousarray(ends - starts)
         _call(
-            "means",
-            *potential,
-            np.ascontiguousarray(starts),
-            np.ascontiguousarray(ends - starts),
-            means,
+            "slopes",
+            V.tensor,
+            V.points,
+            V.rules(1),
+            V.point_rules(),
+            self._one_stage,
+            *segments,
+            out,
         )
-        return means + affine_gradient(self.energy, (starts + ends).T / 2).T
+        return out
+
+    @cached_property
+    def _one_stage(self) -> Work:
+        return self.layout.work(1, self.energy.size or 0)
 
     @cached_property
     def _potential(self) -> tuple[Any, ...]:

@@ -1,16 +1,16 @@
 """States between the edges of the steps, which keep the energy law and leave the march alone.
 
 A polynomial through the states at the nearest edges gives the state. Another, made monotone, gives
-the share of the step's dissipation that is spent by then. Unless an input supplies energy in that
-step, the state then moves along ∇H to the level of H that this share sets.
+the part of the step's dissipation that is spent by then. Unless an input supplies energy in that
+step, the state then moves along ∇H to the level of H that this part sets.
 """
 
-from collections.abc import Callable
 from functools import cache
 from math import comb
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sparse
 
 from gpo_helpers.base.checks import EPS, Array
 from gpo_helpers.integration.scheme import Steps
@@ -18,125 +18,133 @@ from gpo_helpers.integration.stepping import Marks, Stepper
 
 WIDTH = 8  # edges in a stencil: at 16 steps to a period, the error is below 1e-5
 AMPLIFICATION = 10.0  # the most by which a stencil may magnify; even steps reach 7, at the start
-NEWTON = 12  # iterations, of which a resolved run needs two
+NEWTON = 12  # iterations, of which a resolved run needs one or two
+LAST_MOVE = 1e-9  # relative; its square is far below the round-off of H, so it needs no check
 BISECTIONS = 53  # one for each binary digit
 
-Means = Callable[[Array, Array], Array]
 
-
-def stencil_edges(step: Any) -> Any:
-    """The edges that the times in these steps may need."""
-    return (np.maximum(step - WIDTH // 2 + 1, 0)[:, None] + np.arange(WIDTH)).ravel()
+def needed_edges(step: Any, fraction: Array) -> Any:
+    """The edges whose states give those at these fractions of steps, in increasing order."""
+    stencils = _first(step[fraction > 0], WIDTH)[:, None] + np.arange(WIDTH)
+    edges = np.sort(np.append(step, stencils))
+    return edges[np.diff(edges, prepend=-1) > 0]
 
 
 @np.errstate(all="ignore")
 def between(
     stepper: Stepper, steps: Steps, marks: Marks, step: Any, fraction: Array
 ) -> tuple[Array, Array]:
-    """The states (k, r) at fractions of steps, and the budgets (k, 2) since those steps began.
+    """The states (k, r) at fractions of steps, and the budgets (k, 2) since those steps began."""
+    row, before = marks.edges.searchsorted(step), step - _first(step, WIDTH)
+    rows = np.minimum((row - before)[:, None] + np.arange(WIDTH), len(marks.edges) - 1)
+    fits, basis = _fits(steps, step, marks.edges[-1]), _bernstein(fraction)
+    weights = np.einsum("kc,kcw->kw", basis, fits)
+    entries = weights.ravel(), rows.ravel(), WIDTH * np.arange(len(step) + 1)
+    x = sparse.csr_array(entries, (len(step), len(marks.edges))) @ marks.states
 
-    The rise of H between two states is taken from the mean of ∇H between them. That needs no value
-    of H, and loses no digits near an equilibrium.
-    """
-    row, means = marks.edges.searchsorted(step), stepper.mean_gradients
-    rows, nodes, used = _stencils(steps, marks, step, row)
-    x = np.einsum("kw,kwr->kr", _lagrange(nodes, used, fraction), marks.states[rows])
-    a, b, budget = marks.states[row], marks.states[row + 1], np.zeros((len(x), 2))
-    supplied = whole = np.zeros(len(x))
+    budget, whole = np.zeros((2, len(step), 2))
     if marks.budget is not None:
-        supplied, whole = marks.budget[row + 1].T
-        spent = np.cumsum(marks.budget[rows, 1] * (rows > rows[:, :1]), axis=1)
-        spent -= spent[np.arange(len(x)), row - rows[:, 0], None]
-        budget[:, 1] = _monotone(nodes, used, spent, whole, fraction)
-    slope = means(x, x)
-    excess = _dot(means(a, x), x - a) + budget[:, 1]
+        whole = marks.budget[row + 1]
+        spent = np.cumsum(marks.budget[rows, 1] * (np.arange(WIDTH) > 0), axis=1)
+        spent -= np.take_along_axis(spent, before[:, None], axis=1)
+        budget[:, 1] = _dot(basis, _monotone(np.einsum("kcw,kw->kc", fits, spent), whole[:, 1]))
+
+    a, b = marks.states[row], marks.states[row + 1]
+    rise, slope = stepper.rises(a, x)
+    excess = rise + budget[:, 1]
     # The supply has no sign to keep, so where there is one, it takes up the error of interpolation.
-    driven = np.abs(supplied) > EPS * np.sqrt(_dot(slope, slope) * _dot(x, x))
+    driven = np.abs(whole[:, 0]) > EPS * np.sqrt(_square(slope) * _square(x))
     budget[driven, 0], excess[driven] = excess[driven], 0.0
-    level, failed = _newton(means, x, slope, excess, stepper.floor)
-    failed |= _dot(level - x, level - x) > np.maximum(_dot(x - a, x - a), _dot(x - b, x - b))
+
+    level = _newton(stepper, x, slope, excess)
+    reach = np.maximum(_square(b - a), LAST_MOVE**2 * _square(x))
+    failed = ~(_square(level - x) <= reach)
     if failed.any():
         # The level lies between those of the step's ends, so it is met on the way to one of them.
-        goal = np.where(((excess < 0) == (whole >= 0))[:, None], a, b)
-        level[failed] = _bisect(means, *(v[failed] for v in (a, x, goal, budget[:, 1], excess < 0)))
+        low = excess < 0
+        goal = np.where((low == (whole[:, 1] >= 0))[:, None], a, b)
+        level[failed] = _bisect(stepper, *(v[failed] for v in (a, x, goal, budget[:, 1], low)))
     return level, budget
 
 
-def _stencils(steps: Steps, marks: Marks, step: Any, row: Any) -> tuple[Any, Array, Any]:
-    """Rows of the marks, their times in steps from each step's start, and which of them to use.
+def _first(step: Any, width: int) -> Any:
+    """The first edge of a stencil, which is centred on its step unless the run starts too near."""
+    return np.maximum(step - width // 2 + 1, 0)
 
-    A stencil narrows where its steps are very uneven, or where the run failed.
+
+def _fits(steps: Steps, step: Any, last: int) -> Array:
+    """For each step, the map from values on its stencil to their interpolant's Bernstein form.
+
+    A stencil narrows where its steps are very uneven, or where the run failed after edge `last`.
     """
-    edges = stencil_edges(step).reshape(-1, WIDTH)
-    rows = np.minimum(edges + (row - step)[:, None], len(marks.edges) - 1)
-    nodes = steps.offsets(edges, step[:, None])
-    used, unsettled = np.zeros(edges.shape, bool), np.arange(len(step))
+    low, high = step - WIDTH // 2 + 1, step + WIDTH // 2
+    regular = (steps.stretch(low) == steps.stretch(high - 1)) & (high <= last)
+    # All the stencils within a stretch of equal steps are alike, so one stands for them.
+    step, kind = np.unique(np.where(regular, step[regular.argmax()], step), return_inverse=True)
+    edges = _first(step, WIDTH)[:, None] + np.arange(WIDTH)
+    nodes, (points, inverse) = steps.offsets(edges, step[:, None]), _chebyshev()
+    fits, left = np.empty((len(step), WIDTH, WIDTH)), np.arange(len(step))
     for width in range(WIDTH, 0, -2):
-        first = np.maximum(step[unsettled] - width // 2 + 1, 0)[:, None]
-        used[unsettled] = (edges[unsettled] >= first) & (edges[unsettled] < first + width)
-        weights = _lagrange(nodes[unsettled], used[unsettled], np.full(len(first), 0.5))
-        wild = np.abs(weights).sum(axis=1) > AMPLIFICATION
-        unsettled = unsettled[wild | (first[:, 0] + width - 1 > marks.edges[-1])]
-        if not unsettled.size:
+        first = _first(step[left, None], width)
+        used = (edges[left] >= first) & (edges[left] < first + width)
+        weights = _lagrange(nodes[left], used, points)
+        fits[left] = inverse @ weights
+        wild = ~(np.abs(weights).sum(axis=-1).max(axis=-1) <= AMPLIFICATION)
+        if not (left := left[wild | (first[:, 0] + width - 1 > last)]).size:
             break
-    return rows, nodes, used
+    return fits[kind]
 
 
-def _lagrange(nodes: Array, used: Any, x: Array) -> Array:
-    """The weight of each used node (k, WIDTH) in the interpolant at x, which is no node."""
-    gaps = np.where(
-        used[:, None] & ~np.eye(WIDTH, dtype=bool), nodes[..., None] - nodes[:, None], 1
-    )
-    weights = used / (gaps.prod(axis=-1) * (x[:, None] - nodes))
-    return weights / weights.sum(axis=1, keepdims=True)
-
-
-def _monotone(nodes: Array, used: Any, values: Array, end: Array, x: Array) -> Array:
-    """The interpolant at x, made monotone from 0 to `end` by sorting its Bernstein coefficients."""
-    points, inverse = _bernstein_fit()
-    samples = np.column_stack(
-        [_dot(_lagrange(nodes, used, np.full(len(x), p)), values) for p in points]
-    )
-    inner = (samples @ inverse.T)[:, 1:-1] * np.sign(end)[:, None]
-    inner = np.sort(np.clip(inner, 0, np.abs(end)[:, None]), axis=1) * np.sign(end)[:, None]
-    return _dot(_bernstein(x)[:, 1:], np.column_stack([inner, end]))
+def _lagrange(nodes: Array, used: Any, points: Array) -> Array:
+    """The weight (k, points, WIDTH) of each used node in the interpolant, in barycentric form."""
+    others = used[:, None] & ~np.eye(WIDTH, dtype=bool)
+    products = np.where(others, nodes[..., None] - nodes[:, None], 1).prod(axis=-1)
+    weights = np.where(used, 1 / products, 0)[:, None] / (points[:, None] - nodes[:, None])
+    return weights / weights.sum(axis=-1, keepdims=True)
 
 
 def _bernstein(x: Array) -> Array:
-    j, x = np.arange(WIDTH), x[:, None]
-    return np.array([comb(WIDTH - 1, i) for i in j]) * x**j * (1 - x) ** j[::-1]
+    binomials = [comb(WIDTH - 1, j) for j in range(WIDTH)]
+    return np.vander(x, WIDTH, increasing=True) * np.vander(1 - x, WIDTH) * binomials
 
 
 @cache
-def _bernstein_fit() -> tuple[Array, Array]:
-    """Chebyshev points in (0, 1), and the map from values there to Bernstein coefficients."""
+def _chebyshev() -> tuple[Array, Array]:
+    """Points in (0, 1), and the map from values there to Bernstein coefficients."""
     points = (1 - np.cos(np.pi * (np.arange(WIDTH) + 0.5) / WIDTH)) / 2
     return points, np.linalg.inv(_bernstein(points))
 
 
-def _newton(means: Means, x: Array, slope: Array, excess: Array, floor: float) -> tuple[Array, Any]:
-    """States with the excess of H removed, and which of them failed."""
-    y, failed, rows = x.copy(), np.ones(len(x), bool), np.arange(len(x))
-    noise = (2 * EPS) ** 2 * np.maximum(_dot(x, x), floor**2)
+def _monotone(coefficients: Array, end: Array) -> Array:
+    """Bernstein coefficients put in order from 0 to `end`, so that their polynomial is monotone."""
+    sign, size = np.sign(end)[:, None], np.abs(end)[:, None]
+    ordered = np.sort(np.clip(sign * coefficients, 0, size), axis=1)
+    ordered[:, :1], ordered[:, -1:] = 0, size
+    return sign * ordered
+
+
+def _newton(stepper: Stepper, x: Array, slope: Array, excess: Array) -> Array:
+    """The states moved along ∇H until their excess of H is gone, or NaN where it stays."""
+    level, rows = np.empty_like(x), np.arange(len(x))
+    enough = LAST_MOVE**2 * _square(x)
     for _ in range(NEWTON):
-        steepness = _dot(slope, slope)
-        done = excess**2 <= noise[rows] * steepness
-        failed[rows[done]] = False
-        rows, slope, excess, steepness = (v[~done] for v in (rows, slope, excess, steepness))
-        if not rows.size:
+        steepness = _square(slope)
+        share = np.where(excess == 0, 0.0, excess / steepness)
+        level[rows] = moved = x - share[:, None] * slope
+        going = ~(share * excess <= enough[rows])
+        if not (rows := rows[going]).size:
             break
-        old = y[rows]
-        new = y[rows] = old - (excess / steepness)[:, None] * slope
-        mean = means(old, new)
-        excess, slope = excess + _dot(mean, new - old), 2 * mean - slope
-    return y, failed
+        rise, slope = stepper.rises(x[going], moved[going])
+        x, excess = moved[going], excess[going] + rise
+    level[rows] = np.nan
+    return level
 
 
-def _bisect(means: Means, a: Array, near: Array, far: Array, spent: Array, low: Any) -> Array:
+def _bisect(stepper: Stepper, a: Array, near: Array, far: Array, spent: Array, low: Any) -> Array:
     """The state between two where H has fallen by `spent` since a. It is `low` at the near one."""
     for _ in range(BISECTIONS):
         middle = (near + far) / 2
-        excess = _dot(means(a, middle), middle - a) + spent
+        excess = stepper.rises(a, middle)[0] + spent
         short = (np.isnan(excess) | ((excess < 0) == low))[:, None]
         near, far = np.where(short, middle, near), np.where(short, far, middle)
     return far
@@ -144,3 +152,7 @@ def _bisect(means: Means, a: Array, near: Array, far: Array, spent: Array, low: 
 
 def _dot(x: Array, y: Array) -> Array:
     return np.einsum("ij,ij->i", x, y)
+
+
+def _square(x: Array) -> Array:
+    return _dot(x, x)

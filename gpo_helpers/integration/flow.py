@@ -11,7 +11,7 @@ from gpo_helpers.base.threads import one_blas_thread
 from gpo_helpers.energy.energy import Energy, assemble, coefficients, combination, potentials, terms
 from gpo_helpers.energy.potential import Potential
 from gpo_helpers.integration.compiled import CompiledStepper, worth_compiling
-from gpo_helpers.integration.dense import between, stencil_edges
+from gpo_helpers.integration.dense import between, needed_edges
 from gpo_helpers.integration.layout import Layout, lay_out
 from gpo_helpers.integration.linear import LinearStepper
 from gpo_helpers.integration.running import finish
@@ -20,7 +20,7 @@ from gpo_helpers.integration.scheme import Scheme
 from gpo_helpers.integration.signals import Signal
 from gpo_helpers.integration.stepping import HALVINGS, IntegrationError, Marks, Stepper
 
-BATCH = 512  # times between edges that are found together, within the processor's cache
+BATCH = 1024  # times between edges that are found together, within the processor's cache
 EXTINCT = 1e-3  # a mode that one step shrinks to this share shows no frequency
 
 
@@ -135,7 +135,7 @@ class Flow:
         step, fraction = steps.locate(t)
         inner = np.flatnonzero(fraction)
         marked = not inner.size and np.diff(step).all()  # the marks are then the result
-        edges = step if marked else np.union1d(step, stencil_edges(step[inner]))
+        edges = step if marked else needed_edges(step, fraction)
         stepper = self._stepper(operator, scheme.order // 2, inputs, halvings, int(edges[-1]))
         keeps_budget = accounts or (inner.size and not _is_closed(stepper))
         budget = np.zeros((len(edges), 2)) if keeps_budget else None

@@ -6,7 +6,7 @@ The polynomial parts become one tensor where that is cheaper. The others stay su
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from math import comb
+from math import comb, prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +18,8 @@ from gpo_helpers.integration.program import translate
 from gpo_helpers.integration.tensor import field_forms, position, tensors
 
 LANES = 256  # points evaluated at a time, so that the registers stay in the first-level cache
+SPARE = 3  # registers that the kernel uses beside those of a program
+LINE = 8  # numbers in a line of the cache; a vector load across two lines takes longer
 
 
 class Tensor(NamedTuple):
@@ -60,13 +62,14 @@ class Work(NamedTuple):
 
     variables: Array  # of the tensor, for each of those
     anchors: Array  # the variables at which a cubic's Hessians were taken
-    hessians: Array
+    hessians: Array  # each as one row
+    stacked: Array  # the same memory, as matrices on top of each other
     mixed: Array
     levels: Array  # monomials of the lower degrees
     monomials: Array  # their moments
     fields: Array
     partials: Array  # their moments
-    registers: Array  # the programs' own, and after them those of `kernels.points.point_moments`
+    registers: Array
     x: Array
     g: Array
 
@@ -83,7 +86,7 @@ class Layout:
 
     def times(self, factors: Array) -> "Layout":
         """The layout with a factor on each part."""
-        matrix = np.tensordot(factors[self.in_tensor], self.matrices, 1)
+        matrix = _lined(np.tensordot(factors[self.in_tensor], self.matrices, 1))
         weights = factors[~self.in_tensor, None] * self.points.weights
         tensor, points = self.tensor._replace(matrix=matrix), self.points._replace(weights=weights)
         return replace(self, tensor=tensor, points=points)
@@ -98,19 +101,25 @@ class Layout:
     def rules(self, stages: int) -> Rules:
         return _rules((*self.degrees, self.tensor.degree), stages)
 
+    def point_rules(self) -> Rules:
+        """One node, for a path of no length."""
+        return _rules((1,) * (len(self.degrees) + 1), 1)
+
     def work(self, stages: int, r: int) -> Work:
         (size, monomials), lifted = self.tensor.matrix.shape, len(self.points.offset)
-        spare = np.zeros((len(self.constants), 3 + stages * self.points.places.shape[1]))
+        hessians, registers = _zeros(stages + 1, size * size), _zeros(*self.constants.shape, LANES)
+        registers[:] = self.constants[..., None]
         return Work(
             variables=np.zeros((stages + 1, size)),
             anchors=np.full((stages + 1, size), np.inf),
-            hessians=np.zeros(((stages + 1) * size, size)),
+            hessians=hessians,
+            stacked=hessians.reshape((stages + 1) * size, size),
             mixed=np.zeros((stages + 1) * size),
-            levels=np.zeros((self.tensor.degree - 2, monomials)),
-            monomials=np.zeros((stages, monomials)),
-            fields=np.zeros((stages + 1, lifted)),
-            partials=np.zeros((stages, lifted)),
-            registers=np.repeat(np.hstack([self.constants, spare])[..., None], LANES, axis=-1),
+            levels=_zeros(self.tensor.degree - 2, monomials),
+            monomials=_zeros(stages, monomials),
+            fields=_zeros(stages + 1, lifted),
+            partials=_zeros(stages, lifted),
+            registers=registers,
             x=np.zeros(r),
             g=np.zeros(r + 1),
         )
@@ -124,7 +133,7 @@ def lay_out(parts: Sequence[Any]) -> Layout | None:
     found = tensors([V for V in parts if V.density.degree is not None])
     in_tensor = np.array([bool(found) and V.density.degree is not None for V in parts])
     active, degree, matrices = found or (np.zeros(0, np.int64), 3, np.zeros((0, 0, 0)))
-    tensor = Tensor(active, matrices.sum(axis=0), degree, _table(matrices.shape[1], degree))
+    tensor = Tensor(active, _lined(matrices.sum(axis=0)), degree, _table(matrices.shape[1], degree))
     parts = [V for V, taken in zip(parts, in_tensor, strict=True) if not taken]
     programs = [program for V in parts if (program := translate(V.density))]
     stack, places = _stack(parts)
@@ -135,15 +144,17 @@ def lay_out(parts: Sequence[Any]) -> Layout | None:
     ]
     points = Points(
         active,
-        np.ascontiguousarray(stack.T[active]),
-        stack[:, -1].copy(),
+        _lined(stack.T[active]),
+        _lined(stack.T[-1:])[0],
         np.array(sizes, np.int64).reshape(-1, 4),
         _padded(places, 1, np.int64),
         _padded([V.weights for V in parts], 1, float),
         _padded([program.code for program in programs], 2, np.int64),
         _padded([program.outputs for program in programs], 1, np.int64),
     )
-    constants = _padded([program.constants for program in programs], 1, float)
+    constants = _padded(
+        [np.append(program.constants, np.zeros(SPARE)) for program in programs], 1, float
+    )
     degrees = tuple(V.density.degree for V in parts)
     return Layout(tensor, points, degrees, constants, grid, in_tensor, matrices)
 
@@ -163,6 +174,20 @@ def _stack(parts: Sequence[Potential]) -> tuple[Array, list[list[int]]]:
     return np.vstack(distinct or [np.zeros((0, 1))]), places
 
 
+def _zeros(*shape: int) -> Array:
+    """Zeros that start on a line of the cache."""
+    memory = np.zeros(prod(shape) + LINE)
+    return memory[-memory.ctypes.data // memory.itemsize % LINE :][: prod(shape)].reshape(shape)
+
+
+def _lined(matrix: Array) -> Array:
+    """The matrix with columns of zeros added, so that each row starts on a line of the cache."""
+    rows, columns = matrix.shape
+    lined = _zeros(rows, columns + -columns % LINE)
+    lined[:, :columns] = matrix
+    return lined
+
+
 def _padded(arrays: Sequence[Any], ndim: int, dtype: type) -> Any:
     """Arrays that differ in length, stacked and filled up with zeros."""
     shape = np.max([(0,) * ndim, *map(np.shape, arrays)], axis=0)
@@ -175,7 +200,7 @@ def _padded(arrays: Sequence[Any], ndim: int, dtype: type) -> Any:
 def _table(size: int, degree: int) -> Any:
     """For a cubic, the place of z_i z_j. Else, how many monomials of degree i + 1 use z_0 … z_j."""
     if degree == 3:
-        return position(np.indices((size, size)))
+        return position(np.indices((size, size))).reshape(1, -1)
     return np.array([[comb(j + p, p) for j in range(size)] for p in range(1, degree - 1)], np.int64)
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpo_helpers.base.checks import Array
+from gpo_helpers.energy.energy import affine_gradient
 from gpo_helpers.integration.iteration import Iteration
 from gpo_helpers.integration.scheme import Steps
 from gpo_helpers.integration.stepping import FETCH, Marks, Stepper
@@ -49,12 +50,16 @@ class LinearStepper(Stepper):
     @np.errstate(all="ignore")
     def march(self, it: Iteration, states: Array, u: Array, record: Array) -> int:
         (k, _), r = u.shape, states.shape[1]
-        P, pushes = self._matrix(it), u @ it.G.T
-        _scan(P[:r, :r], states[0], pushes[:, :r] + P[r, :r], states[1 : k + 1])
-        deltas, totals = record[:, :k]
-        totals[:, :r], totals[:, r:] = self.mean_gradients(states[:k], states[:k]), 0
-        deltas[:] = totals @ it.K.T + pushes
+        P = self._matrix(it)
+        _scan(P[:r, :r], states[0], u @ it.G[:r].T + P[r, :r], states[1 : k + 1])
         return _finite(states[1 : k + 1])
+
+    def _budget(self, it: Iteration, h: float, starts: Array, record: Array, u: Array) -> Array:
+        """The march keeps no record, since the starts give it."""
+        (deltas, totals), r = record, starts.shape[1]
+        totals[:, :r], totals[:, r:] = affine_gradient(self.energy, starts.T).T, 0
+        deltas[:] = totals @ it.K.T + u @ it.G.T
+        return super()._budget(it, h, starts, record, u)
 
     def _matrix(self, it: Iteration) -> Array:
         """The step acts on rows [x, 1]. The coordinate fixed at 1 makes the affine map a matrix."""
@@ -71,7 +76,7 @@ def _finite(rows: Array) -> int:
 
 def _apply(P: Array, rows: Array, out: Array | None = None) -> Array:
     out = np.matmul(rows, P[:-1, :-1], out=out)
-    if P[-1, :-1].any():
+    if np.count_nonzero(P[-1, :-1]):
         out += P[-1, :-1]
     return out
 

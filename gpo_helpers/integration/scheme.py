@@ -84,28 +84,33 @@ class Steps:
         steps = cls.of(t[0], [((last - first) * each, h) for first, last, each, h in stretches])
         return cls(steps.firsts, t[[first for first, *_ in stretches] or [0]], steps.lengths)
 
+    def stretch(self, step: Any) -> Any:
+        return np.searchsorted(self.firsts, step, "right") - 1
+
     def time(self, edges: Any) -> Any:
-        i = np.searchsorted(self.firsts, edges, "right") - 1
+        i = self.stretch(edges)
         return self.starts[i] + (edges - self.firsts[i]) * self.lengths[i]
 
     def offsets(self, edges: Any, step: Any) -> Array:
         """How far edges lie from the start of a step, in lengths of that step."""
-        i, j = (np.searchsorted(self.firsts, e, "right") - 1 for e in (edges, step))
+        i, j = self.stretch(edges), self.stretch(step)
         across = (self.time(edges) - self.time(step)) / self.lengths[j]
         return np.where(i == j, edges - step, across)  # counts are free of the times' rounding
 
     def locate(self, t: Array) -> tuple[Any, Array]:
         """The edge at or before each time, and the share of the next step that lies before it."""
         way = np.sign(self.lengths[0])
-        i = np.searchsorted(way * self.starts[1:], way * t, "right")
+        i = np.searchsorted(way * self.starts[1:], way * t, "right") if self.firsts.any() else 0
         start, length = self.starts[i], self.lengths[i]
         count = (t - start) / length
         _refuse_endless(count.max())
         drift = np.minimum(DRIFT * abs(t - self.starts[0]), SLACK * abs(length))
-        nearest = np.rint(count)
-        on_edge = abs((count - nearest) * length) <= drift + 8 * EPS * (abs(t) + abs(start))
-        whole = np.where(on_edge, nearest, np.floor(count))
-        return self.firsts[i] + whole.astype(np.int64), np.where(on_edge, 0.0, count - whole)
+        rounding = (drift + 8 * EPS * (abs(t) + abs(start))) / abs(length)
+        whole = np.rint(count)
+        fraction = count - whole
+        fraction[abs(fraction) <= rounding] = 0
+        early = fraction < 0
+        return self.firsts[i] + whole.astype(np.int64) - early, fraction + early
 
     def stretches(self, end: int) -> Iterator[tuple[int, int, float]]:
         """The first edge, the last edge and the step of each stretch, up to the edge `end`."""

@@ -32,7 +32,7 @@ from gpo_helpers.integration.scheme import schedule as schedule
 from gpo_helpers.integration.signals import Signal
 
 HALVINGS = 8
-BUFFER = 2**16  # entries of the states of one stride, which thus stay in the processor's cache
+BUFFER = 2**17  # entries of the states of one stride, which thus stay in the processor's cache
 FETCH = 4096  # steps whose inputs are found together, the same in each replay
 COLUMNS = 32  # states that a potential evaluates together on its grid
 
@@ -115,7 +115,7 @@ class Stepper:
                 u = ahead[step - fetched :][: min(stride, last - step)]
                 done, budget = 0 if it is None else self.march(it, states, u, record), None
                 if it is not None and done and marks.budget is not None:
-                    budget = self._budget(it, h, record[:, :done], u[:done])
+                    budget = self._budget(it, h, states[:done], record[:, :done], u[:done])
                 if not done and fresh == step:
                     if (
                         found := self.rescue(states[0], steps.time(step), h, self.halvings)
@@ -190,7 +190,9 @@ class Stepper:
             change, size = _norm(delta - previous), self._size(a, push, delta)
             stalled = not change < last
             if change <= size * (100 * STAGNATION if stalled else TOLERANCE) < np.inf:
-                return a + delta[: len(a)], self._budget(it, h, np.array([[delta], [total]]), u)
+                return a + delta[: len(a)], self._budget(
+                    it, h, a[None], np.array([[delta], [total]]), u
+                )
             if stalled:
                 break
             last = change
@@ -200,14 +202,26 @@ class Stepper:
         return None if second is None else (second[0], first[1] + second[1])
 
     @np.errstate(all="ignore")
-    def mean_gradients(self, starts: Array, ends: Array) -> Array:
-        """The mean of ∇H between the rows of two arrays (k, r). NaN marks a state out of range."""
-        means = affine_gradient(self.energy, (starts + ends).T / 2).T
-        for V in potentials(self.energy):
-            for j in range(0, len(means), COLUMNS):
-                rows = slice(j, j + COLUMNS)
-                means[rows] += V.mean(starts[rows].T, ends[rows].T).T
-        return means
+    def rises(self, starts: Array, ends: Array) -> tuple[Array, Array]:
+        """H(end) − H(start) and ∇H(end), for rows of states. NaN marks one outside the domain.
+
+        The rise comes from the mean of ∇H. So it needs no value of H, and loses no digits near an
+        equilibrium.
+        """
+        (mean, gradient), delta = self._potential_slopes(starts, ends), ends - starts
+        affine = affine_gradient(self.energy, ends.T).T
+        mean = mean + affine - delta @ self.energy.quadratic / 2
+        return np.einsum("ij,ij->i", mean, delta), gradient + affine
+
+    def _potential_slopes(self, starts: Array, ends: Array) -> Any:
+        """The mean of ∇V from each start to its end, and ∇V at that end."""
+        if (V := self.energy.potential) is None:
+            return 0.0, 0.0
+        out = np.empty((2, *starts.shape))
+        for j in range(0, len(starts), COLUMNS):
+            a, b = starts[j : j + COLUMNS].T, ends[j : j + COLUMNS].T
+            out[:, j : j + COLUMNS] = V.mean(a, b).T, V.gradient(b).T
+        return out
 
     def _drive(self, edges: Array) -> Array:
         """The stacked moments of the input, with a row for each step."""
@@ -215,7 +229,7 @@ class Stepper:
             return np.zeros((len(edges) - 1, 0))
         return self.inputs.moments(edges, 2 * self.stages).reshape(-1, len(edges) - 1).T.copy()
 
-    def _budget(self, it: Iteration, h: float, record: Array, u: Array) -> Array:
+    def _budget(self, it: Iteration, h: float, starts: Array, record: Array, u: Array) -> Array:
         """The energy supplied and dissipated in the recorded steps. The full models keep none."""
         if not isinstance(self.operator, np.ndarray):
             return np.zeros((len(u), 2))

@@ -15,19 +15,25 @@ from typing import Any
 import numba
 import numpy as np
 
-# Sums may be reordered, for vector instructions. NaN must survive, to signal a failed step.
 OPTIONS: dict[str, Any] = {
     "nogil": True,
-    "fastmath": {"reassoc", "contract"},
-    "error_model": "numpy",
+    "_nrt": False,  # kernels allocate nothing, so they need not count references to their arrays
+    "fastmath": {"reassoc", "contract"},  # sums may be reordered, for vector instructions
+    "error_model": "numpy",  # NaN must survive, to signal a failed step
 }
+INNER = OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 index = np.uint64  # an index that cannot be negative lets a loop use vector instructions
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """A function that only other kernels call."""
-    return numba.njit(function, no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
+    return numba.njit(function, **INNER)
+
+
+def strict(function: Callable[..., Any]) -> Any:
+    """As `kernel`, for scalar arithmetic whose order matters. It becomes part of its caller."""
+    return numba.njit(function, forceinline=True, **INNER | {"fastmath": {"contract"}})
 
 
 def entry(function: Callable[..., Any]) -> Any:
@@ -41,7 +47,7 @@ def entry(function: Callable[..., Any]) -> Any:
 
 def is_ready(compiled: Any) -> bool:
     """Whether an entry can be called without a wait for the compiler."""
-    if getattr(compiled, "signatures", True):  # a plain function, where Numba is switched off
+    if getattr(compiled, "overloads", True):  # a plain function, where Numba is switched off
         return True
     with suppress(OSError, TypeError):  # there may be no cache folder
         return any(Path(compiled.stats.cache_path).glob(f"*{compiled.py_func.__qualname__}*.nbc"))

@@ -1,5 +1,6 @@
-"""The time loop, and the mean of ∇V between states. V, rules and W come from a `layout.Layout`."""
+"""The time loop, and the slopes of V between states. T, V, rules and W are from `layout`."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,9 @@ from gpo_helpers.integration.kernels.vectors import (
     norm,
     product,
 )
+
+NEAR = 1e-8  # a relative distance whose square is round-off
+STALE = 0.1  # share of an iterate's error that a cubic's old anchors may add to it
 
 _judge = kernel(judge)
 
@@ -38,13 +42,10 @@ def _lift(T: Any, V: Any, W: Any, row: int, a: Array, delta: Array) -> None:
 
 
 @kernel
-def _moments(
-    T: Any, V: Any, rules: Any, W: Any, a: Array, delta: Array, size: float, N: Array
-) -> None:
-    """See `collocation.moments`. The start must have been lifted."""
-    stages, r, g, defect = len(W.partials), len(a), W.g, 0.0
+def _moments(T: Any, V: Any, rules: Any, W: Any, delta: Array, near: float, N: Array) -> float:
+    """`collocation.moments` of the lifted path. Returns how far a cubic's anchors are from it."""
+    stages, r, g, defect, away = len(W.partials), len(W.x), W.g, 0.0, 0.0
     for j in range(stages):
-        _lift(T, V, W, j + 1, a, delta)
         clear(W.partials[j])
     for part in range(len(V.sizes)):
         defect += point_moments(V, rules, part, W.fields, W.registers[part], W.partials)
@@ -57,20 +58,28 @@ def _moments(
         for i in range(len(V.active)):
             N[j * r + V.active[i]] += g[i]
     if not len(T.active):
-        return
+        return away
     if T.degree == 3:
-        anchor(T, W.variables, size, W.anchors, W.hessians, W.levels[0])
+        away = anchor(T, W.variables, near, W.anchors, W.hessians, W.levels[0])
     else:
         monomial_moments(T.table, rules, W.variables, W.levels, W.monomials)
     for j in range(stages):
         if T.degree == 3:
             mix(rules.pairs[j], W.variables, W.anchors, W.mixed)
             clear(g)
-            add_product(W.hessians, W.mixed, g)
+            add_product(W.stacked, W.mixed, g)
         else:
             product(T.matrix, W.monomials[j], g)
         for i in range(len(T.active)):
             N[j * r + T.active[i]] += g[i]
+    return away
+
+
+@kernel
+def _advance(W: Any) -> None:
+    """Start the next path at the end of this one."""
+    copy(W.variables[1], W.variables[0])
+    copy(W.fields[1], W.fields[0])
 
 
 @kernel
@@ -118,7 +127,10 @@ def march(
         size = max(norm(a), norm(push), floor) or norm(delta) or 1.0
         state, last, older = RUNNING, 0.0, 0.0
         for iteration in range(ITERATIONS):
-            _moments(T, V, rules, W, a, delta, size, force)
+            for row in range(1, len(W.fields)):
+                _lift(T, V, W, row, a, delta)
+            near = max(NEAR, math.sqrt(STALE * rate * last))
+            away = _moments(T, V, rules, W, delta, near * size, force) / size
             product(C, delta, implicit)
             for j in range(len(force)):
                 force[j] -= implicit[j]
@@ -126,7 +138,7 @@ def march(
             product(K, total, delta)
             for j in range(len(delta)):
                 delta[j] += push[j]
-            change = distance(delta, previous) / size
+            change = distance(delta, previous) / size + (away**2 if away > NEAR else 0.0)
             state, rate = _judge(iteration, change, last, older, rate)
             last, older = change, last
             if state != RUNNING:
@@ -138,14 +150,19 @@ def march(
         for j in range(len(a)):
             states[step + 1, j] = a[j] + delta[j]
         # The end was lifted at the last iterate but one, which is as good as the step itself.
-        copy(W.variables[1], W.variables[0])
-        copy(W.fields[1], W.fields[0])
+        _advance(W)
     return len(u), depth, order, rate
 
 
 @entry
-def means(T: Any, V: Any, rules: Any, W: Any, starts: Array, deltas: Array, out: Array) -> None:
-    """The mean of ∇V from each row of `starts` to that row plus the same row of `deltas`."""
+def slopes(
+    T: Any, V: Any, rules: Any, point: Any, W: Any, starts: Array, deltas: Array, out: Array
+) -> None:
+    """The mean of ∇V from each start along its delta in out[0], and ∇V at the end in out[1]."""
     for k in range(len(starts)):
-        _lift(T, V, W, np.int64(0), starts[k], deltas[k])
-        _moments(T, V, rules, W, starts[k], deltas[k], norm(starts[k]), out[k])
+        for row in range(2):
+            _lift(T, V, W, row, starts[k], deltas[k])
+        near = NEAR * norm(starts[k])
+        _moments(T, V, rules, W, deltas[k], near, out[0, k])
+        _advance(W)
+        _moments(T, V, point, W, deltas[k], near, out[1, k])

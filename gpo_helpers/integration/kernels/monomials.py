@@ -2,11 +2,11 @@
 
 from typing import Any
 
+import numpy as np
+
 from gpo_helpers.base.checks import Array
 from gpo_helpers.integration.kernels.jit import index, kernel
-from gpo_helpers.integration.kernels.vectors import add_product, clear, copy, distance
-
-NEAR = 1e-8  # a relative distance whose square is round-off
+from gpo_helpers.integration.kernels.vectors import add_product, clear, copy, distance, on_path
 
 
 @kernel
@@ -14,10 +14,7 @@ def monomial_moments(counts: Any, rules: Any, Z: Array, levels: Array, moments: 
     """The moments of each monomial on the path Z, built up degree by degree."""
     (stages, _), part, top = moments.shape, len(rules.counts) - 1, len(counts) - 1
     for q in range(rules.counts[part]):
-        for i in range(Z.shape[1]):
-            levels[0, i] = Z[0, i] + rules.path[part, q, 0] * (Z[1, i] - Z[0, i])
-            if stages > 1:
-                levels[0, i] += rules.path[part, q, 1] * Z[2, i]
+        on_path(Z, np.int64(0), rules.path[part, q], levels[0], Z.shape[1])
         for level in range(top):
             place = 0
             for i in range(Z.shape[1]):
@@ -36,26 +33,29 @@ def monomial_moments(counts: Any, rules: Any, Z: Array, levels: Array, moments: 
 
 
 @kernel
-def anchor(T: Any, Z: Array, size: float, anchors: Array, hessians: Array, packed: Array) -> None:
-    """Keep a cubic's Hessian M(p) at an anchor p near each row of Z. A new one reads all of T."""
-    table, n = T.table, Z.shape[1]
+def anchor(T: Any, Z: Array, near: float, anchors: Array, hessians: Array, packed: Array) -> float:
+    """Keep a cubic's Hessian M(p) at an anchor p near each row of Z. Return the largest distance.
+
+    A new anchor reads all of T, which costs as much as several iterations.
+    """
+    table, n, largest = T.table, Z.shape[1], 0.0
     for k in range(len(Z)):
-        if distance(Z[k], anchors[k]) <= NEAR * size:
-            continue
-        other = 1 if k == 0 else 0  # a step starts where the last one ended
-        if distance(Z[k], anchors[other]) <= NEAR * size:
-            copy(anchors[other], anchors[k])
+        if k == 0 and distance(Z[0], anchors[1]) <= near < distance(Z[0], anchors[0]):
+            copy(anchors[1], anchors[0])  # a step starts where the last one ended
+            copy(hessians[1], hessians[0])
+        away = distance(Z[k], anchors[k])
+        if away <= near:
+            largest = max(largest, away)
+        else:
+            copy(Z[k], anchors[k])
+            clear(packed)
+            add_product(T.matrix, Z[k], packed)
+            M, places = hessians[k], table[0]
+            for i in range(n * n):
+                M[i] = packed[index(places[i])]
             for i in range(n):
-                for j in range(n):
-                    hessians[k * n + i, j] = hessians[other * n + i, j]
-            continue
-        copy(Z[k], anchors[k])
-        clear(packed)
-        add_product(T.matrix, Z[k], packed)
-        for i in range(n):
-            for j in range(n):
-                hessians[k * n + i, j] = packed[index(table[i, j])]
-            hessians[k * n + i, i] *= 2
+                M[i * n + i] *= 2
+    return largest
 
 
 @kernel

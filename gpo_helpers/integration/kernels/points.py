@@ -4,11 +4,16 @@ import math
 from typing import Any
 
 import numpy as np
+import sympy
 
 from gpo_helpers.base.checks import Array
 from gpo_helpers.energy.potential import chain_rule_defect
 from gpo_helpers.integration import program as op
+from gpo_helpers.integration.kernels import elementary
 from gpo_helpers.integration.kernels.jit import index, kernel
+from gpo_helpers.integration.kernels.vectors import on_path
+
+SIN, COS, EXP = (op.FUNCTION + op.FUNCTIONS.index(f) for f in (sympy.sin, sympy.cos, sympy.exp))
 
 _defect = kernel(chain_rule_defect)
 
@@ -32,14 +37,21 @@ def _function(i: int, x: float) -> float:
 def _operation(code: int, x: float, y: float) -> float:
     # fmt: off
     return (
-        _function(code - op.FUNCTION, x) if code >= op.FUNCTION else x / y if code == op.DIVIDE
-        else math.sqrt(x) if code == op.SQRT else x**y if code == op.POWER
+        _function(code - op.FUNCTION, x) if code >= op.FUNCTION else x**y if code == op.POWER
         else max(x, y) if code == op.MAX else min(x, y) if code == op.MIN
         else 1.0 * (x < y) if code == op.LESS else 1.0 * (x <= y) if code == op.AT_MOST
         else 1.0 * (x == y) if code == op.EQUAL else math.atan2(x, y) if code == op.ATAN2
         else y if x != 0 else 0.0  # MASK
     )
     # fmt: on
+
+
+@kernel
+def _moderate(x: Array, length: int) -> bool:
+    count = 0
+    for p in range(length):
+        count += abs(x[p]) <= elementary.LARGEST
+    return count == length
 
 
 @kernel
@@ -53,6 +65,21 @@ def _execute(code: Any, operations: int, R: Array, length: int) -> None:
         elif operation == op.MULTIPLY:
             for p in range(length):
                 R[z, p] = R[x, p] * R[y, p]
+        elif operation == op.DIVIDE:
+            for p in range(length):
+                R[z, p] = R[x, p] / R[y, p]
+        elif operation == op.SQRT:
+            for p in range(length):
+                R[z, p] = math.sqrt(R[x, p])
+        elif operation == SIN and _moderate(R[x], length):
+            for p in range(length):
+                R[z, p] = elementary.sin(R[x, p])
+        elif operation == COS and _moderate(R[x], length):
+            for p in range(length):
+                R[z, p] = elementary.cos(R[x, p])
+        elif operation == EXP and _moderate(R[x], length):
+            for p in range(length):
+                R[z, p] = elementary.exp(R[x, p])
         else:
             for p in range(length):
                 R[z, p] = _operation(operation, R[x, p], R[y, p])
@@ -62,65 +89,42 @@ def _execute(code: Any, operations: int, R: Array, length: int) -> None:
 def point_moments(V: Any, rules: Any, part: int, Z: Array, R: Array, moments: Array) -> float:
     """Add one part's weighted partials on the path of fields Z. Return their chain rule defect.
 
-    The last registers hold f at both ends, the trapezoid's slope, and the moments of each field.
+    The last three registers hold f at both ends, and the gap between this rule and the trapezoid.
     """
-    fields, points, split, operations = (
-        V.sizes[part, 0],
-        V.sizes[part, 1],
-        V.sizes[part, 2],
-        V.sizes[part, 3],
+    fields, points = V.sizes[part, 0], V.sizes[part, 1]
+    outputs, places, path, tests = (
+        V.outputs[part],
+        V.places[part],
+        rules.path[part],
+        rules.tests[part],
     )
-    code, outputs, w, places = V.code[part], V.outputs[part], V.weights[part], V.places[part]
     stages, last, exact = len(moments), rules.counts[part] - 1, rules.exact[part]
-    before, after, chord = len(R) - 1, len(R) - 2, len(R) - 3
-    own = chord - stages * fields
+    before, after, gap = R[len(R) - 1], R[len(R) - 2], R[len(R) - 3]
     rise = slope = size = bend = 0.0
     for first in range(0, points, R.shape[1]):
-        length = min(R.shape[1], points - first)
+        length, w = min(R.shape[1], points - first), V.weights[part, first:]
         for q in range(last + 1):
             edge = not exact and (q == 0 or q == last)
             for i in range(fields):
-                if places[i] < 0:
-                    continue
-                start, share, bulge = (
-                    places[i] + first,
-                    rules.path[part, q, 0],
-                    rules.path[part, q, stages - 1],
-                )
-                for p in range(length):
-                    k = index(start + p)
-                    R[i, p] = Z[0, k] + share * (Z[1, k] - Z[0, k])
-                for p in range(length if stages > 1 else 0):
-                    R[i, p] += bulge * Z[2, index(start + p)]
-            _execute(code, operations if edge else split, R, length)
-            if edge:
-                value, target = outputs[fields], after if q else before
-                for p in range(length):
-                    R[target, p], R[chord, p] = R[value, p], R[chord, p] if q else 0.0
+                if places[i] >= 0:
+                    on_path(Z, places[i] + first, path[q], R[i], length)
+            _execute(V.code[part], V.sizes[part, 3 if edge else 2], R, length)
+            value, kept = R[outputs[fields]], after if q else before
+            for p in range(length if edge else 0):
+                kept[p], gap[p] = value[p], gap[p] if q else 0.0
             for i in range(fields):
-                if places[i] < 0:
-                    continue
-                start, partial = places[i] + first, outputs[i]
-                for j in range(stages):
-                    row, test = own + i * stages + j, rules.tests[part, q, j]
+                start, partial = places[i] + first, R[outputs[i]]
+                for j in range(stages if places[i] >= 0 else 0):
+                    test, trapezoid = tests[q, j], 0.5 if edge and j == 0 else 0.0
                     for p in range(length):
-                        R[row, p] = (R[row, p] if q else 0.0) + test * R[partial, p]
-                for p in range(length if edge else 0):
-                    k = index(start + p)
-                    R[chord, p] += R[partial, p] * (Z[1, k] - Z[0, k]) / 2
-        for i in range(fields):
-            for j in range(stages if places[i] >= 0 else 0):
-                start, row = places[i] + first, own + i * stages + j
-                for p in range(length):
-                    moments[j, index(start + p)] += w[index(first + p)] * R[row, p]
-                for p in range(0 if exact else length):
-                    k = index(start + p)
-                    along = R[row, p] * (Z[j + 1, k] - (0.0 if j else Z[0, k]))
-                    slope += w[index(first + p)] * along
-                    R[chord, p] -= along
+                        moments[j, index(start + p)] += test * w[p] * partial[p]
+                    for p in range(0 if exact else length):
+                        k = index(start + p)
+                        along = w[p] * partial[p] * (Z[j + 1, k] - (0.0 if j else Z[0, k]))
+                        slope += test * along
+                        gap[p] += (test - trapezoid) * along
         for p in range(0 if exact else length):
-            weight = w[index(first + p)]
-            rise += weight * (R[after, p] - R[before, p])
-            size += abs(weight) * (abs(R[after, p]) + abs(R[before, p]))
-            bend += abs(weight * R[chord, p])
+            rise += w[p] * (after[p] - before[p])
+            size += abs(w[p]) * (abs(after[p]) + abs(before[p]))
+            bend += abs(gap[p])
     return 0.0 if exact else _defect(rise, slope, size, bend)

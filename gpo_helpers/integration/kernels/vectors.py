@@ -3,7 +3,7 @@
 import math
 
 from gpo_helpers.base.checks import Array
-from gpo_helpers.integration.kernels.jit import kernel
+from gpo_helpers.integration.kernels.jit import index, kernel
 
 
 @kernel
@@ -37,6 +37,17 @@ def add_product(M: Array, x: Array, out: Array) -> None:
         x0 = x[i]
         for j in range(columns):
             out[j] += x0 * M[i, j]
+
+
+@kernel
+def on_path(Z: Array, first: int, shapes: Array, out: Array, length: int) -> None:
+    """Some columns of a path at one node. The rows of Z are its start, its end and any bulge."""
+    share, bulge = shapes[0], shapes[len(shapes) - 1]
+    for p in range(length):
+        k = index(first + p)
+        out[p] = Z[0, k] + share * (Z[1, k] - Z[0, k])
+    for p in range(length if len(shapes) > 1 else 0):
+        out[p] += bulge * Z[2, index(first + p)]
 
 
 @kernel
