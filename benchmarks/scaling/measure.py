@@ -49,7 +49,8 @@ def warm_up() -> None:
     small, t = gpo.KdV(n=256), np.linspace(0, 1, 101)
     states = small.solve(t)
     model = gpo.fit(states, t, small.energy(), rank=8, structure="conservative")
-    model.simulate(states[:, 0], [0, 1000])
+    for _ in range(500):
+        model.simulate(states[:, 0], t)
 
 
 def measure(path: Path, workers: int) -> dict[str, float]:

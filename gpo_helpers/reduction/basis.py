@@ -12,7 +12,7 @@ from gpo_helpers.base.checks import EPS, Array, choice, number, real_array
 from gpo_helpers.energy.potential import like
 from gpo_helpers.reduction import basis_checks as checked
 from gpo_helpers.reduction.svd import Blocks, Factors, leading_svd
-from gpo_helpers.streaming.passes import Snapshots, by_row, inner_products, shape_of, trajectories
+from gpo_helpers.streaming.passes import Snapshots, inner_products, mean, shape_of, trajectories
 from gpo_helpers.streaming.tiles import slices
 
 Rank = int | Sequence[int]
@@ -210,5 +210,4 @@ def _center(center: Any, runs: list[Snapshots]) -> Array | None:
         return checked.columns("center", vector, runs[0].shape[0])
     if choice("center", center, ("initial", "mean")) == "initial":
         return runs[0].read(slice(0, 1))[:, 0].copy()
-    total = by_row(runs, lambda Y, _: Y.sum(axis=1), "Mean")
-    return total / sum(run.shape[1] for run in runs)
+    return mean(runs)

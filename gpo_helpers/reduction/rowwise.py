@@ -9,19 +9,24 @@ from numpy.typing import NDArray
 
 from gpo_helpers.base.checks import Array
 from gpo_helpers.reduction.basis import Basis
-from gpo_helpers.streaming.passes import Snapshots, Tile, by_column, by_row
+from gpo_helpers.reduction.svd import squared_distances
+from gpo_helpers.streaming.passes import Snapshots, by_column, by_row
+from gpo_helpers.streaming.tiles import Tile
 
 
 def squares(runs: list[Snapshots], basis: Basis, x: list[Array]) -> list[Array]:
     """For each run, squared norms (2, blocks, k): of its part outside the basis, and of it all."""
+    blocks = [rows for rows, _ in basis.parts]
 
     def add_up(Y: Array, tile: Tile) -> Array:
-        rest = np.matmul(basis.modes[tile.rows], x[tile.run][:, tile.columns], out=np.empty_like(Y))
-        rest -= Y if basis.center is None else Y - basis.center[tile.rows, None]
-        ends = [max(0, rows.stop - tile.rows.start) for rows, _ in basis.parts[:-1]]
-        return np.array(
-            [[np.einsum("ij,ij->j", P, P) for P in np.split(M, ends)] for M in (rest, Y)]
-        )
+        moved = Y if basis.center is None else Y - basis.center[tile.rows, None]
+        modes, coordinates = basis.modes[tile.rows], x[tile.run][:, tile.columns]
+        out = np.zeros((2, len(blocks), Y.shape[1]))
+        for b, _, rows in tile.overlaps(blocks):
+            own = basis.parts[b][1]
+            out[0, b] = squared_distances(moved[rows], modes[rows, own], coordinates[own])
+            out[1, b] = np.einsum("ij,ij->j", Y[rows], Y[rows])
+        return out
 
     return by_column(runs, add_up, "Projecting")
 
@@ -31,7 +36,8 @@ def columns(run: Snapshots, chosen: NDArray[np.bool_]) -> Array:
     place = np.cumsum(chosen) - 1
 
     def pick(Y: Array, tile: Tile) -> Array:
-        out, here = np.zeros((len(Y), place[-1] + 1)), chosen[tile.columns]
+        out = np.zeros((len(Y), chosen.sum()))
+        here = chosen[tile.columns]
         out[:, place[tile.columns][here]] = Y[:, here]
         return out
 

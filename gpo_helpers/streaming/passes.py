@@ -133,6 +133,12 @@ def inner_products(runs: Sequence[Snapshots], modes: Array) -> list[Array]:
     return by_column(runs, lambda Y, tile: modes[tile.rows].T @ Y, "Projecting")
 
 
+def mean(runs: Sequence[Snapshots]) -> Array:
+    """Of all snapshots, (n,)."""
+    total = by_row(runs, lambda Y, _: Y.sum(axis=1), "Mean")
+    return total / sum(run.shape[1] for run in runs)
+
+
 def _results(
     sources: list[list[Snapshots]], function: Callable[..., Any], keeps: Keeps, task: str
 ) -> Iterator[tuple[Tile, Any]]:
