@@ -3,6 +3,7 @@
 from contextlib import suppress
 from pathlib import Path
 
+SMALL = 2**25  # bytes, below which asking the system takes a good share of the work itself
 CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -23,7 +24,7 @@ def free_memory() -> int:
 
 def require_memory(what: str, size: int, remedy: str, copies: float = 1) -> None:
     """Refuse a result of `size` bytes, held `copies` times over on the way, if it does not fit."""
-    if size * copies > 2**20 and size * copies > (free := free_memory()):
+    if size * copies > SMALL and size * copies > (free := free_memory()):
         peak = f", and needs {size * copies / 1e9:,.1f} GB on the way" if copies != 1 else ""
         raise ValueError(
             f"{what} takes {size / 1e9:,.1f} GB{peak}, but {free / 1e9:,.1f} GB of memory are "

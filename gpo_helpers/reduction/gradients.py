@@ -45,7 +45,8 @@ class TensorGradients:
         for start in range(0, x.shape[1], width):
             columns = slice(start, start + width)
             monomials = _monomials(z[:, columns], self.tensor.degree - 1)
-            gradient[active, columns] = T[: len(active)] @ monomials / scale
+            unpadded = T[: len(active), : len(monomials)]
+            gradient[active, columns] = unpadded @ monomials / scale
         return gradient
 
 
