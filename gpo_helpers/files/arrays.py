@@ -1,15 +1,32 @@
 """Arrays that stay in their file until a part of them is asked for."""
 
+import hashlib
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from gpo_helpers.files.guards import require_room
+
 Box = tuple[slice, ...]  # one slice for each axis, with a start, a stop and no step
 
 PIECE = 2**23  # values read at once to serve a strided index: 64 MB
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A mesh in a file, or the part of it that one process wrote."""
+
+    read: Callable[[], list[np.ndarray]]  # the points, and then the cells as they are stored
+    blocks: Callable[..., list[tuple[str, np.ndarray]]]  # from those cells to meshio's
+
+    @cached_property
+    def digest(self) -> bytes:
+        parts = (np.ascontiguousarray(array, float) for array in self.read())
+        return b"".join(hashlib.sha256(part.data).digest() for part in parts)
 
 
 @dataclass(frozen=True)
@@ -23,6 +40,12 @@ class Variable:
     reversed: bool = False  # whether the first index runs fastest on disk
     chunks: tuple[int, ...] | None = None
     time_axis: int | None = None  # where the file's layout settles it
+    axes: tuple[str, ...] = ()  # their names, if the file has them
+    unit: str = ""
+    times: "Variable | None" = None  # where the file ties them to this variable
+    mesh: tuple[Piece, ...] = ()
+    auxiliary: bool = False  # whether it is taken for the snapshots only when named
+    fault: str = ""  # why it cannot be read
 
     @classmethod
     def of(cls, array: np.ndarray, time_axis: int | None = None) -> "Variable":
@@ -43,7 +66,15 @@ class Variable:
         return sum(length > 1 for length in self.shape) if self.numeric else 0
 
     def whole(self) -> np.ndarray:
+        remedy = "Check states= and time=, or use a machine with more memory."
+        require_room(f"An array of shape {self.shape}", self.size * self.dtype.itemsize, remedy)
         return np.asarray(self.read(tuple(slice(0, length) for length in self.shape)))
+
+
+Variables = dict[str, Variable]
+Listing = Iterator[tuple[str, Variable]]
+
+OPAQUE = Variable.of(np.empty((), object))  # stands for text, objects and sparse matrices
 
 
 @dataclass(frozen=True)
@@ -116,7 +147,7 @@ class StoredSnapshots:
 
     @property
     def chunks(self) -> tuple[int, int] | None:
-        """The smallest tile that is made of whole HDF5 chunks, if the file has them."""
+        """The smallest tile that is made of whole chunks, if the file has them."""
         field = self.fields[0]
         if (chunks := field.variable.chunks) is None:
             return None

@@ -1,11 +1,17 @@
 """What every reader does about files that are missing, damaged or too large."""
 
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from gpo_helpers.base.checks import nearest
+from gpo_helpers.base.memory import require_memory
+
+
+class Refusal(ValueError):
+    """An error that knows its cause, so that `parsing` does not call it damage."""
 
 
 def as_path(path: object) -> Path:
@@ -26,12 +32,30 @@ def existing_file(path: object) -> Path:
     return file
 
 
+def companion(owner: Path, name: str) -> Path:
+    """A file that another refers to. Its name must not lead to another machine."""
+    if re.match(r"[/\\]{2}|\w{2,}://", name):
+        raise Refusal(f"It refers to {name}, and no network is used. Refer to a local copy.")
+    file = owner.parent / name.replace("\\", "/")
+    if not file.is_file():
+        raise FileNotFoundError(f"{owner.name} needs the file {file}. Copy it there.")
+    return file
+
+
+def require_room(what: str, size: int, remedy: str, copies: float = 2) -> None:
+    """`require_memory`, for use inside `parsing`."""
+    try:
+        require_memory(what, size, remedy, copies)
+    except ValueError as error:
+        raise Refusal(error) from None
+
+
 @contextmanager
 def parsing() -> Iterator[None]:
     """Around a library's parser, which fails on a damaged file with any type of error."""
     try:
         yield
-    except (PermissionError, FileNotFoundError, BlockingIOError):  # the content is not at fault
+    except (Refusal, PermissionError, FileNotFoundError, BlockingIOError):  # no sign of damage
         raise
     except Exception as error:
         raise ValueError(
@@ -45,4 +69,5 @@ def naming(path: Path) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        raise ValueError(f"{path.name}: {error}") from error.__cause__
+        message = str(error).removeprefix(f"{path.name}: ")
+        raise Refusal(f"{path.name}: {message}") from error.__cause__

@@ -52,4 +52,16 @@ def lookup(argument: str, name: str, names: Collection[str]) -> str:
                 f"{argument}={name!r} could be any of {listing([repr(m) for m in matches])}. "
                 "Give the full name of one."
             )
+    if len(matches := [known for known in names if _same_member(name, known)]) == 1:
+        return matches[0]
     raise ValueError(f"{argument}={name!r} is not in the file.{nearest(name, names)}")
+
+
+def _same_member(name: str, known: str) -> bool:
+    """`s/1/u`, `s/u/1` and `s(1).u` are one member of an array of structs."""
+
+    def parts(text: str) -> tuple[list[str], list[str]]:
+        return re.findall(r"[^\W\d]\w*", text), re.findall(r"\b\d+\b|\*", text)
+
+    (words, indices), (all_words, all_indices) = parts(name), parts(known)
+    return bool(indices) and indices == all_indices and words == all_words[-len(words) :]

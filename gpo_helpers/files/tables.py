@@ -7,8 +7,8 @@ from fnmatch import fnmatchcase
 import numpy as np
 
 from gpo_helpers.files.arrays import Variable
+from gpo_helpers.files.formats.text import Table
 from gpo_helpers.files.names import COUNTER, DIAGNOSTIC, SPACE, TIME, listing, lookup, means
-from gpo_helpers.files.text import Table
 
 EVEN = 0.02  # spread of the steps, over their mean, that rounding leaves in even coordinates
 JUMP = 5  # coordinates differ from the next row this many times more than rows of data do
@@ -27,8 +27,8 @@ def interpret(
 ) -> Reading:
     """`time` is a column's name, the user's own times or step, or None if it must be found."""
     values, names, faults = table.values, table.names, table.faults
-    if len(values) < 2:
-        raise ValueError("The table has one row of numbers, but snapshots need two or more.")
+    if min(values.shape) < 2:
+        raise ValueError("The table has one row or column of numbers, but needs two or more.")
     if np.isnan(values[:, 0]).all() and not names:  # a name before each row
         faults = {(j - 1, i): fault for (i, j), fault in faults.items() if j}
         turned = Table(values[:, 1:].T, table.labels, [], faults)
@@ -40,11 +40,11 @@ def interpret(
     corner = table.labels[0] if table.labels and np.isnan(values[0, 0]) else None
     if header is None and not names:
         header = _has_header(values, corner)
-    top = None
+    top, last_line = None, table.heading.rpartition("\n")[2]
     if header and not names:
         top, values = values[0], values[1:]
         faults = {(i - 1, j): fault for (i, j), fault in faults.items() if i}
-    elif len(stamps := STAMP.findall(table.heading)) > max(values.shape[1] - 4, 2) and not any(
+    elif len(stamps := STAMP.findall(last_line)) > max(values.shape[1] - 4, 2) and not any(
         means(TIME, name) for name in names or []
     ):
         _require_numbers(faults, range(values.shape[1]))  # up to three coordinates come first
@@ -66,7 +66,7 @@ def interpret(
         clock = clocks[0] if clocks else None
     if index is None and (corner is not None or (means(COUNTER, names[0]) and _even(first))):
         index = not states or 0 not in _columns(states, names)
-    columns = _columns(states, names) if states else range(bool(index), len(names))
+    columns = _columns(states, names) if states else _all_columns(table, names, bool(index))
     _require_numbers(faults, [*columns, *([] if clock is None else [clock])])
 
     coordinates = _stands_apart(values.T) or (means(SPACE, names[0]) and rises(first))
@@ -98,8 +98,63 @@ def interpret(
     return Variable.of(values[:, columns], time_axis), t
 
 
+def is_one_snapshot(table: Table, time: str | np.ndarray | float | None) -> bool:
+    """Whether one of several tables is a single snapshot, and not a part of a run."""
+    if (clock := _clock(table, time)) is not None:
+        return np.ptp(table.values[:, clock].real) == 0
+    stamps = STAMP.findall(table.heading)
+    return len(stamps) == 1 or (not stamps and (time is not None or min(table.values.shape) == 1))
+
+
+def one_snapshot(
+    table: Table,
+    states: list[str] | None,
+    time: str | np.ndarray | float | None,
+    index: bool | None,
+) -> Reading:
+    """Named columns are fields, one after another. A matrix without names is a field on a grid."""
+    values, clock = table.values, _clock(table, time)
+    names = table.names or [f"column {j + 1}" for j in range(values.shape[1])]
+    columns = _columns(states, names) if states else _all_columns(table, names, bool(index))
+    if not states:
+        labels = [j for j in columns if len(values) > 1 and means(SPACE, names[j])]
+        columns = _without_bookkeeping([j for j in columns if j not in labels], names, values)
+        if (
+            index is None
+            and not table.names
+            and len(names) > 1
+            and len(values) > 3
+            and _even(values[:, 0])
+        ):
+            raise ValueError(
+                "The first column rises like coordinates or times. Pass index=True to leave it "
+                "out of the snapshot, index=False to keep it, or time='column 1'."
+            )
+    columns = [j for j in columns if j != clock]
+    _require_numbers(table.faults, columns)
+    field = values[:, columns].T.ravel() if table.names or states else values[:, columns]
+    stamps = STAMP.findall(table.heading) if clock is None else values[:1, clock].real
+    return Variable.of(field), np.array(stamps, float) if len(stamps) else None
+
+
+def _clock(table: Table, time: str | np.ndarray | float | None) -> int | None:
+    """The column that is named as the time of one of several tables."""
+    names = table.names or [""] * table.values.shape[1]
+    if isinstance(time, str):
+        return _column("time", time, names)
+    return next((j for j, name in enumerate(names) if name != "T" and means(TIME, name)), None)
+
+
 def rises(line: np.ndarray) -> bool:
     return len(line) > 1 and not line.imag.any() and bool((np.diff(line.real) > 0).all())
+
+
+def _rises_but_for_restarts(line: np.ndarray, rows: np.ndarray) -> bool:
+    """A restart may write rows again, and then goes on."""
+    if rises(line):
+        return True
+    new = np.sort(np.unique(np.column_stack([line, rows]), axis=0, return_index=True)[1])
+    return rises(line[new]) and (new[-1] == len(line) - 1 or line[-1] == line[-2])
 
 
 def _even(line: np.ndarray) -> bool:
@@ -137,7 +192,8 @@ def _time_edge(
 ) -> int:
     """0 if the first column holds the times, and 1 if the first row does."""
     first, name = values[:, 0], names[0] if names else ""
-    down, across = index is not False and rises(first), top is not None and rises(top[1:])
+    down = index is not False and _rises_but_for_restarts(first, values)
+    across = top is not None and _rises_but_for_restarts(top[1:], values.T[1:])
     if axis == 1 and top is not None:
         return 1
     if axis == 0 and index:
@@ -189,6 +245,14 @@ def _columns(states: list[str], names: list[str]) -> list[int]:
         matches = [j for j, name in enumerate(names) if fnmatchcase(name.lower(), pattern.lower())]
         columns += matches if "*" in pattern and matches else [_column("states", pattern, names)]
     return columns
+
+
+def _all_columns(table: Table, names: list[str], index: bool) -> list[int]:
+    """Every column but the index and those of remarks."""
+    if remarks := [j for j in table.remarks if j >= index]:
+        left_out = listing([repr(names[j]) for j in remarks])
+        warnings.warn(f"Left out {left_out}, which holds words and no numbers.", stacklevel=2)
+    return [j for j in range(index, len(names)) if j not in remarks]
 
 
 def _without_bookkeeping(columns: list[int], names: list[str], values: np.ndarray) -> list[int]:

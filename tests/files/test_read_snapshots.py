@@ -286,3 +286,84 @@ def test_a_lazy_slice_reads_only_its_part(tmp_path):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert total == 15000 and peak < path.stat().st_size / 20
+
+
+def test_a_matlab_object_hides_nothing(tmp_path, data_dir):
+    save_v5(path := tmp_path / "run.mat", {"U": U, "t": T})
+    ours, objects = path.read_bytes(), (data_dir / "varnames.mat").read_bytes()[128:]
+    for content in (ours + objects, ours[:128] + objects + ours[128:]):
+        path.write_bytes(content)
+        check(read_snapshots(path))
+
+
+def test_vectors_alone_get_the_remedy_that_applies(write):
+    with pytest.raises(ValueError, match=r"states=\[") as error:
+        read_snapshots(write(t=T, q=U[0]))
+    assert "pickle" not in str(error.value)
+
+
+def test_an_array_of_structs_has_the_same_names_in_both_versions(tmp_path):
+    runs = np.array([(T, U), (2 * T, V)], [("t", "O"), ("u", "O")])
+    save_v5(tmp_path / "7.mat", {"s": runs})
+    save_v73(tmp_path / "73.mat", {})
+    with h5py.File(tmp_path / "73.mat", "a") as file:
+        for name in ("t", "u"):
+            items = [file.create_dataset(f"#refs#/{name}{i}", data=runs[name][i].T) for i in (0, 1)]
+            file.create_dataset(f"s/{name}", data=[[i.ref for i in items]], dtype=h5py.ref_dtype)
+    for path in tmp_path.iterdir():
+        for name in ("s/2/u", "s/u/2", "s(2).u"):
+            check(read_snapshots(path, name), V, 2 * T)
+
+
+def test_a_logical_in_a_struct_is_ignored(tmp_path):
+    save_v5(path := tmp_path / "run.mat", {"s": {"t": T, "u": U + 1j * V, "wet": U > 0}})
+    check(read_snapshots(path), U + 1j * V)
+
+
+def test_a_struct_is_measured_before_it_is_unpacked(tmp_path, monkeypatch):
+    save_v5(path := tmp_path / "run.mat", {"s": {"t": T, "u": np.zeros((10**5, 7))}})
+    monkeypatch.setattr("gpo_helpers.base.memory.free_memory", lambda: 10**6)
+    monkeypatch.setattr("gpo_helpers.files.formats.matlab.loadmat", None)
+    with pytest.raises(ValueError, match=r"run\.mat: 's' takes"):
+        read_snapshots(path)
+
+
+def test_a_missing_filter_is_named(tmp_path):
+    with h5py.File(path := tmp_path / "run.h5", "w") as file:
+        options = {"chunks": U.shape, "compression": 32999, "allow_unknown_filter": True}
+        file.create_dataset("u", U.shape, float, **options).id.write_direct_chunk((0, 0), b"packed")
+    with pytest.raises(ValueError, match=r"filter 32999.*hdf5plugin"):
+        read_snapshots(path, time=T)
+
+
+def test_a_file_that_a_writer_holds_open(tmp_path):
+    with h5py.File(tmp_path / "live.h5", "w", libver="latest") as file:
+        file["u"], file["t"], file.swmr_mode = U, T, True
+        # The copy is as another process finds the file.
+        (tmp_path / "run.h5").write_bytes((tmp_path / "live.h5").read_bytes())
+    with pytest.raises(ValueError, match=r"run\.h5: A writer holds the file open"):
+        read_snapshots(tmp_path / "run.h5")
+
+
+@pytest.mark.filterwarnings("ignore:Left out")
+@pytest.mark.parametrize("name", ["linked", "virtual"])
+def test_a_missing_hdf5_source_is_named(tmp_path, name):
+    save_hdf5(tmp_path / "source.h5", {"u": U})
+    layout = h5py.VirtualLayout(U.shape, float)
+    layout[:] = h5py.VirtualSource("source.h5", "u", U.shape)
+    with h5py.File(path := tmp_path / "run.h5", "w") as file:
+        file["t"], file["linked"] = T, h5py.ExternalLink("source.h5", "u")
+        file.create_virtual_dataset("virtual", layout)
+    check(read_snapshots(path, name))
+    (tmp_path / "source.h5").unlink()
+    with pytest.raises((ValueError, FileNotFoundError), match=r"source\.h5"):
+        read_snapshots(path, name)
+
+
+def test_a_matlab_element_of_unknown_type_does_not_reach_scipy(tmp_path):
+    scipy.io.savemat(path := tmp_path / "run.mat", {"t": T, "u": U})
+    content = bytearray(path.read_bytes())
+    content[-U.nbytes - 8] = 255  # the type in the tag before the values
+    path.write_bytes(content)
+    with pytest.raises(ValueError, match=r"run\.mat.*damaged"):
+        read_snapshots(path)

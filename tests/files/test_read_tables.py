@@ -191,3 +191,39 @@ def test_given_times_do_not_turn_a_time_column_into_a_state(read):
 def test_faults_are_named(read, content, message):
     with pytest.raises(ValueError, match=f"run.CSV: .*{message}"):
         read(content)
+
+
+REMARKS = ["start", "", "valve opened, at last", "", "", "info lost for a while now", "end"]
+
+
+def with_remarks(separator, remarks, form="{}"):
+    lines = text(ROWS, separator).splitlines()
+    return text(zip(lines, map(form.format, remarks), strict=True), separator)
+
+
+@pytest.mark.parametrize(
+    ("content", "left_out"),
+    [
+        ("Beats\n19.2\n" + CLEAN, "line 2, '19.2'"),
+        ("Beats\n19.2\n3\n" + text(ROWS, " "), "line [23]"),
+        (NAMES.replace("\n", ",note\n") + with_remarks(",", REMARKS, '"{}"'), "'note'"),
+        (NAMES.replace(",", " ") + with_remarks(" ", REMARKS), "last column"),
+        (with_remarks(";", ["ok"] * 7), "column 7"),
+        (with_remarks("\t", ["", "", "spike", "", "", "", ""]), "column 7"),
+        (text([["t", "phase", *"abcde"], *([t, "solid", *u] for t, *u in ROWS)]), "'phase'"),
+    ],
+    ids=range(7),
+)
+def test_what_is_left_out_is_announced(read, content, left_out):
+    with pytest.warns(UserWarning, match=f"Left out.*{left_out}"):
+        check(read(content))
+
+
+def test_a_word_in_place_of_a_number_is_no_remark(read):
+    with pytest.raises(ValueError, match="Line 3"):
+        read(CLEAN.replace(str(U[-1, 2]), "failed"))
+
+
+def test_a_repeated_row_without_a_header(read):
+    with pytest.warns(UserWarning, match="written twice"):
+        check(read(text(ROWS[[0, 1, 2, 3, 3, 4, 5, 6]])))

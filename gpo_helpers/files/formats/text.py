@@ -3,6 +3,7 @@
 import codecs
 import csv
 import re
+import warnings
 from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ SAMPLE = 24  # lines that choose the separator and the width; every line is then
 COMMENT = re.compile(r"""\s*"?(#(?!N/A|[A-Z/0]+[!?])|%|!|//)+""")  # but not #N/A or #DIV/0!
 REMARK = re.compile(r"\s(#(?!N/A|[A-Z/0]+[!?])|[%!]\s*[A-Za-z]|//).*")
 GROUPED = re.compile(r"(?<![\d.,])[1-9]\d{0,2}([,'’ \xa0\u202f\u2009]\d{3})+(?![\d,])")
+WORD = re.compile(r"(?i)(?!(nan?|inf|infinity|n/a|null)$)[(\[]?[^\W\d_]")  # how a remark begins
 SPELLING = {
     ".": str.maketrans("dD−–_", "ee--?"),  # float() would accept 1_0
     ",": str.maketrans("dD−–_,.", "ee--?.,"),
@@ -32,7 +34,8 @@ class Table:
     names: list[str] | None  # of the columns
     labels: list[str]  # the first cell of each row, as written
     faults: dict[tuple[int, int], str]  # where and why a cell is NaN: the first two of a column
-    heading: str = ""  # the last line above the numbers
+    heading: str = ""  # the lines above the numbers
+    remarks: tuple[int, ...] = ()  # the columns of words
 
 
 def read_table(path: Path, decimal: str | None, header: bool | None) -> Table:
@@ -44,24 +47,38 @@ def read_table(path: Path, decimal: str | None, header: bool | None) -> Table:
     content = {i: _uncomment(line) for i, line in lines.items() if not COMMENT.match(line)}
     separator, width = _separator([line for line in content.values() if re.search(r"\d", line)])
     body = _body(content, separator, width)
-    rows = {i: _split(content[i], separator) for i in body}
+    rows = {i: _cells(content[i], separator) for i in body}
+    while width > 1 and len(rows[body[0]]) == 1:
+        title = content[body[0]].strip()
+        warnings.warn(f"Left out line {body[0]}, {title!r}, as part of the title.", stacklevel=2)
+        del rows[body.pop(0)]
     if header and len(rows[body[0]]) == width - 1:
         rows[body[0]].insert(0, "")
     _check_rows(rows, width, ended=max(lines) > body[-1] or _ends_line(path))
 
     above = [COMMENT.sub("", line, count=1) for i, line in lines.items() if i < body[0]]
-    names = _names(above, separator, width)
+    if any(_remark(content[i], separator) for i in body):  # they become one more column
+        names = _names(above, separator, width + 1) or _names(above, separator, width)
+        rows = {i: [*row, _remark(content[i], separator)] for i, row in rows.items()}
+        names = names and [*names, "the last column"][: width + 1]
+    else:
+        names = _names(above, separator, width)
     if margin := min(
         next(j for j, cell in enumerate([*row, "."]) if cell) for row in rows.values()
     ):
         rows, names = {i: row[margin:] for i, row in rows.items()}, names and names[margin:]
     values = _values(rows, separator, decimal)
-    faults, cells = {}, list(rows.values())
+    faults, remarks, cells = {}, [], list(rows.values())
     for column in np.flatnonzero(~np.isfinite(values).all(axis=0)).tolist():
+        if (filled := [row[column] for row in cells if row[column]]) and all(
+            map(WORD.match, filled)
+        ):
+            remarks.append(column)
         for row in np.flatnonzero(~np.isfinite(values[:, column]))[:2].tolist():
             found = f"holds {cells[row][column][:40]!r}" if cells[row][column] else "is empty"
             faults[row, column] = f"Line {body[row]}, column {column + margin + 1} {found}"
-    return Table(values, names, [row[0] for row in cells], faults, above[-1] if above else "")
+    labels, heading = [row[0] for row in cells], "\n".join(above)
+    return Table(values, names, labels, faults, heading, tuple(remarks))
 
 
 def _decode(data: bytes) -> str:
@@ -109,6 +126,19 @@ def _split(line: str, separator: str) -> list[str]:
     return cells
 
 
+def _cells(line: str, separator: str) -> list[str]:
+    """The cells of a line, without the words that follow a row of numbers."""
+    cells = _split(line, separator)
+    if cells and WORD.match(cells[-1]) and not any(map(WORD.match, cells[:1])):
+        while len(cells) > 1 and (WORD.match(cells[-1]) or not cells[-1]):
+            cells.pop()
+    return cells
+
+
+def _remark(line: str, separator: str) -> str:
+    return " ".join(_split(line, separator)[len(_cells(line, separator)) :]).strip()
+
+
 def _numbers(cells: list[str], decimal: str) -> np.ndarray:
     """The value of each cell with this decimal mark, or NaN."""
     text = "\n".join(cells).translate(SPELLING[decimal])
@@ -143,13 +173,15 @@ def _separator(lines: list[str]) -> tuple[str, int]:
     for separator in SEPARATORS:
         share, widths = 0.0, Counter[int]()
         for line in sample:
-            if len(cells := _split(line, separator)) > 1:
+            if len(cells := _cells(line, separator)) > 1:
                 filled = [cell for cell in cells[:SAMPLE] if cell] or [""]
                 part = _numeric(filled).mean()
                 share += part**2 * len(line)
                 widths[len(cells)] += int(part >= 0.5) * len(line)
         if share > best[0] and widths.total():
             best = (share, separator, widths.most_common(1)[0][0])
+    if not best[0] and sample and _numeric([line.strip() for line in sample]).mean() > 0.5:
+        return ";", 1  # one number to a line
     if not best[0]:
         raise ValueError(
             "The file holds no table of numbers with two columns or more, separated by commas, "
@@ -162,7 +194,7 @@ def _body(content: dict[int, str], separator: str, width: int) -> list[int]:
     """The lines from the first row of numbers to the last. A damaged row is still a row."""
 
     def is_row(line: int) -> bool:
-        cells = _split(content[line], separator)
+        cells = _cells(content[line], separator)
         numeric = _numeric([cell for cell in cells if cell] or [""])
         if len(cells) == width:
             return numeric[0] or numeric.mean() >= 0.5
@@ -174,7 +206,7 @@ def _body(content: dict[int, str], separator: str, width: int) -> list[int]:
     last = next(filter(is_row, reversed(lines)))
     body = [line for line in lines if first <= line <= last]
     for i, line in enumerate(body):  # above a header, a short row of numbers is part of the title
-        if len(_split(content[line], separator)) == width:
+        if len(_cells(content[line], separator)) == width or (i and not is_row(line)):
             if i and not is_row(line):
                 return _body({j: content[j] for j in lines if j >= line}, separator, width)
             break

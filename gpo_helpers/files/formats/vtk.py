@@ -1,0 +1,179 @@
+"""VTK's XML files: a grid (.vtu), its pieces (.pvtu) and a series of either (.pvd).
+
+meshio refuses the version that DOLFINx writes, and unpacks every array without a limit.
+"""
+
+import base64
+import io
+import lzma
+import math
+import re
+import zlib
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, Literal
+from xml.etree.ElementTree import Element, fromstring
+
+import numpy as np
+
+from gpo_helpers.base.progress import progress
+from gpo_helpers.files import views
+from gpo_helpers.files.arrays import Box, Listing, Piece, Variable, Variables
+from gpo_helpers.files.guards import Refusal, companion, naming, parsing, require_room
+from gpo_helpers.files.names import TIME, means
+from gpo_helpers.files.views import Step
+
+UNPACKERS: dict[str, Callable[[], Any]] = {
+    "vtkZLibDataCompressor": zlib.decompressobj,
+    "vtkLZMADataCompressor": lzma.LZMADecompressor,
+}
+SPLIT = "Write the mesh in several pieces."
+# DOLFINx calls even its linear cells Lagrange cells, which scikit-fem does not know.
+LINEAR = {(68, 2): 3, (69, 3): 5, (70, 4): 9, (71, 4): 10, (72, 8): 12}  # by VTK's type and nodes
+
+
+def variables(path: Path) -> Listing:
+    document = _Document.of(path)
+    if document.root.get("type") != "Collection":
+        return views.series([_step(path, document)])
+    entries = defaultdict(list)
+    for entry in document.root.iterfind("Collection/DataSet"):
+        entries[float(entry.get("timestep", 0)), entry.get("part")].append(entry.attrib["file"])
+    times = defaultdict(list)
+    for (time, _), names in entries.items():  # a restart may list a time again
+        for repeat, name in enumerate(names):
+            times[time, repeat].append(companion(path, name))
+    if not times:
+        raise Refusal("The collection lists no files. Let the solver write a step first.")
+    steps = progress(sorted(times.items()), "Opening files")
+    return views.series([Step.of(f[0].name, t, list(map(_step, f))) for (t, _), f in steps])
+
+
+def _step(path: Path, document: "_Document | None" = None) -> Step:
+    with naming(path), parsing():
+        document = document or _Document.of(path)
+        root = document.root
+        if (kind := root.get("type")) not in ("UnstructuredGrid", "PUnstructuredGrid"):
+            raise Refusal(f"VTK's {kind} is not supported. Save it as an unstructured grid, .vtu.")
+        pieces = [
+            _step(companion(path, piece.attrib["Source"]))
+            if kind[0] == "P"
+            else _piece(path, i, piece)
+            for i, piece in enumerate(root.iterfind("*/Piece"))
+            if piece.get("NumberOfPoints") != "0"
+        ]
+        time = pieces[0].time
+        for array in root.iterfind("*/FieldData/DataArray"):
+            if means(TIME, array.get("Name", "").removesuffix("Value")):
+                time = float(document.decode(array)[0])
+        return Step.of(path.name, time, pieces)
+
+
+def _piece(path: Path, index: int, piece: Element) -> Step:
+    fields: Variables = {}
+    for place in ("Point", "Cell"):
+        for i, array in enumerate(piece.iterfind(f"{place}Data/DataArray"), 1):
+            name = array.get("Name", "")
+            if array.get("type") in ("String", "Bit") or name.startswith("vtk"):  # bookkeeping
+                continue
+            shape = (
+                int(array.get("NumberOfComponents") or 1),
+                int(piece.attrib[f"NumberOf{place}s"]),
+            )
+            read = partial(_read, path, index, f"{place}Data/DataArray[{i}]", shape)
+            field = Variable(shape, np.dtype(float), read, True, chunks=shape)
+            fields[f"cells/{name}" if name in fields else name] = views.guarded(field, path)
+    return Step(path.name, None, fields, (Piece(partial(_read_mesh, path, index), _blocks),))
+
+
+def _read(path: Path, index: int, where: str, shape: tuple[int, int], box: Box) -> np.ndarray:
+    return _Document.of(path).array(index, where).reshape(shape[::-1]).T[box]
+
+
+def _read_mesh(path: Path, index: int) -> list[np.ndarray]:
+    with naming(path), parsing():
+        array = partial(_Document.of(path).array, index)
+        cells = (f"Cells/DataArray[@Name='{key}']" for key in ("connectivity", "offsets", "types"))
+        return [array("Points/DataArray").reshape(-1, 3), *map(array, cells)]
+
+
+def _blocks(*cells: np.ndarray) -> list[tuple[str, np.ndarray]]:
+    from meshio._vtk_common import vtk_cells_from_data
+
+    nodes, offsets, types = (array.astype(int) for array in cells)
+    for (kind, corners), linear in LINEAR.items():
+        types[(types == kind) & (np.diff(offsets, prepend=0) == corners)] = linear
+    blocks = vtk_cells_from_data(nodes, offsets, types, {})[0]
+    if sum(map(len, blocks)) < len(types):
+        raise Refusal("Some cells are of a type that meshio lacks. Split them into tetrahedra.")
+    return [(block.type, block.data) for block in blocks]
+
+
+@dataclass(frozen=True)
+class _Document:
+    root: Element
+    appended: bytes  # what follows the XML, and need not be text
+    raw: bool
+
+    @classmethod
+    def of(cls, path: Path) -> "_Document":
+        require_room("The file", path.stat().st_size, SPLIT, copies=4)
+        content = path.read_bytes()
+        if not (start := re.search(rb"<AppendedData([^>]*)>\s*_", content)):
+            return cls(fromstring(content), b"", False)
+        root = fromstring(content[: start.start()] + b"</VTKFile>")
+        return cls(
+            root, content[start.end() : content.rindex(b"</AppendedData")], b"raw" in start[1]
+        )
+
+    def array(self, piece: int, where: str) -> np.ndarray:
+        return self.decode(self.root.findall("*/Piece")[piece].findall(where)[0])
+
+    def decode(self, array: Element) -> np.ndarray:
+        """Binary values follow a header: their bytes, or else the sizes of compressed blocks."""
+        form, text = array.get("format", "ascii"), array.text or ""
+        if form == "ascii":
+            require_room("An array as text", len(text), SPLIT, copies=16)
+            return np.array(text.split(), float)
+        order: Literal["<", ">"] = ">" if self.root.get("byte_order") == "BigEndian" else "<"
+        dtype, word = (
+            np.dtype(name.lower()).newbyteorder(order)
+            for name in (array.attrib["type"], self.root.get("header_type", "UInt32"))
+        )
+        if form == "appended":
+            take = partial(
+                _take, memoryview(self.appended)[int(array.attrib["offset"]) :], self.raw
+            )
+        else:
+            take = partial(_take, memoryview("".join(text.split()).encode()), False)
+        first = int(np.frombuffer(take(0, word.itemsize), word)[0])
+        if not (compressor := self.root.get("compressor")):
+            return np.frombuffer(take(word.itemsize, first), dtype)
+        if compressor not in UNPACKERS:
+            raise Refusal(f"{compressor} is not supported. Save the file with zlib compression.")
+        header = take(0, (3 + first) * word.itemsize)
+        count, largest, _, *sizes = np.frombuffer(header, word).tolist()
+        require_room("An array", count * largest, SPLIT)
+        packed, values = io.BytesIO(take(len(header), sum(sizes))), bytearray()
+        for size in sizes:
+            values += (unpacker := UNPACKERS[compressor]()).decompress(
+                packed.read(size), largest + 1
+            )
+            if not unpacker.eof:
+                raise EOFError("a compressed block is not as long as its header says")
+        return np.frombuffer(values, dtype)
+
+
+def _take(stream: memoryview, raw: bool, skip: int, count: int) -> bytes:
+    """`count` bytes after a header of `skip`, which base64 may encode with them or on its own."""
+    if not raw:
+        header = 4 * math.ceil(skip / 3)
+        if skip and stream[header - 1] == ord("="):
+            stream, skip = stream[header:], 0
+        stream = memoryview(base64.b64decode(stream[: 4 * math.ceil((skip + count) / 3)]))
+    if len(stream) < skip + count:
+        raise EOFError("an array is shorter than its header says")
+    return bytes(stream[skip : skip + count])

@@ -1,0 +1,170 @@
+"""NetCDF and Exodus files give what xarray, SciPy and meshio read from them."""
+
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+
+import h5py
+import meshio
+import netCDF4
+import numpy as np
+import pytest
+import scipy.io
+import xarray
+from numpy.testing import assert_array_equal
+
+from gpo_helpers.files.meshes import read_mesh
+from gpo_helpers.files.read import read_snapshots
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+T = np.arange(8) / 2
+U = np.random.default_rng(0).normal(size=(8, 20))
+
+
+@pytest.fixture(params=["NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET", "NETCDF3_64BIT_DATA", "NETCDF4"])
+def write(request, tmp_path):
+    """Each variable is (dimensions, values as stored, attributes)."""
+
+    def write(**variables):
+        with netCDF4.Dataset(path := tmp_path / "run.nc", "w", format=request.param) as file:
+            file.history = "long enough for a header of several pages " * 200
+            for name, (axes, values, attributes) in variables.items():
+                for axis, length in zip(axes.split(), values.shape, strict=True):
+                    if axis not in file.dimensions:
+                        grows = axis == "time" and axes.startswith("time")
+                        file.createDimension(axis, None if grows else length)
+                fill = attributes.pop("_FillValue", None)
+                stored = file.createVariable(name, values.dtype, axes.split(), fill_value=fill)
+                stored[: len(values)] = values
+                stored.setncatts(attributes)
+        return path
+
+    return write
+
+
+@pytest.mark.parametrize(
+    ("values", "attributes"),
+    [
+        (U, {}),
+        ((100 * U).astype("i2"), {"scale_factor": 0.01, "add_offset": 3.0, "_FillValue": -9999}),
+        ((9000 * U).astype("i2"), {"_Unsigned": "true", "scale_factor": 0.5}),
+        (np.arange(160).reshape(8, 20).astype("i1"), {"_Unsigned": "true"}),
+        (np.arange(160).reshape(8, 20).astype("i1"), {}),  # with -127, which is no gap in bytes
+    ],
+)
+def test_values_are_those_of_xarray(write, values, attributes):
+    path = write(time=("time", T, {"units": "s"}), u=("time cell", values, dict(attributes)))
+    states, t = read_snapshots(path)
+    assert_array_equal(states, xarray.load_dataset(path, decode_timedelta=False).u.T)
+    assert_array_equal(t, T)
+    lazy = pickle.loads(pickle.dumps(read_snapshots(path, lazy=True)[0]))
+    assert_array_equal(lazy[3:9, 2:5], states[3:9, 2:5])
+
+
+@pytest.mark.parametrize(
+    ("values", "attributes", "where"),
+    [
+        (U[:7], {}, "time=7, cell=0"),
+        (np.where(U[2, 5] == U, 99, U), {"valid_range": [-9.0, 9.0]}, "time=2, cell=5"),
+        (np.where(U[2, 5] == U, -99, U), {"valid_min": -9.0}, "time=2, cell=5"),
+        (np.where(U[2, 5] == U, 99, U), {"missing_value": 99.0}, "time=2, cell=5"),
+    ],
+)
+def test_missing_values_are_named(write, values, attributes, where):
+    path = write(time=("time", T, {}), u=("time cell", values, attributes))
+    with pytest.raises(ValueError, match=f"run.nc: 'u' has missing values.*{where}"):
+        read_snapshots(path)
+
+
+@pytest.mark.parametrize("n", [20, 8])
+def test_the_names_of_dimensions_settle_the_axes(write, n):
+    u, z = U[:, :n], ("z", np.arange(8.0), {})
+    assert_array_equal(read_snapshots(write(u=("time cell", u, {}), z=z), dt=0.5)[0], u.T)
+    assert_array_equal(read_snapshots(write(u=("cell t", u.T, {}), z=z), time=T)[0], u.T)
+    path = write(t=("record", T, {}), u=("record z", U[:, :8], {}), depth=("z cell", u, {}), z=z)
+    assert_array_equal(read_snapshots(path)[0], U[:, :8].T)
+    assert_array_equal(read_snapshots(path, "u", time_axis=1)[0], U[:, :8])
+
+
+def test_other_dimensions_do_not_pass_for_the_times(write):
+    path = write(u=("time level", U[:, :8], {}), level=("level", T, {}))
+    with pytest.raises(ValueError, match="No variable looks like the times"):
+        read_snapshots(path)
+
+
+def test_bounds_are_no_snapshots(write):
+    bounds = ("time side", np.column_stack([T, T + 0.5]), {})
+    path = write(time=("time", T, {"bounds": "edges"}), edges=bounds, u=("time cell", U, {}))
+    assert_array_equal(read_snapshots(path)[0], U.T)
+
+
+def test_a_unit_other_than_seconds_is_announced(tmp_path):
+    time = (1000 * T).astype("timedelta64[ms]")
+    xarray.Dataset({"u": (("time", "x"), U)}, {"time": time}).to_netcdf(path := tmp_path / "a.nc")
+    with pytest.warns(UserWarning, match="times are in milliseconds"):
+        assert_array_equal(read_snapshots(path)[1], 1000 * T)
+    assert_array_equal(read_snapshots(path, dt=0.5)[1], T)
+
+
+@pytest.mark.parametrize("lost", [1, 9, 700, 5000])
+def test_a_truncated_file_is_named(write, lost):
+    path = write(time=("time", T, {}), u=("time cell", U, {}))
+    content = path.read_bytes()  # a classic file may have padding after its last value
+    end = content.index(np.array(U[-1, -1], ">f8").tobytes()) + 8 if content[:3] == b"CDF" else 0
+    path.write_bytes(content[: end - lost])
+    with pytest.raises(ValueError, match=r"run\.nc.*truncated"):
+        read_snapshots(path)
+
+
+def test_the_size_limit_comes_first(tmp_path):
+    with netCDF4.Dataset(path := tmp_path / "huge.nc", "w") as file:
+        file.createDimension("time", 8), file.createDimension("x", 10**12)
+        file.createVariable("u", "f8", ("time", "x"), chunksizes=(1, 100))
+    with pytest.raises(ValueError, match=r"64,000\.0 GB.*lazy=True"):
+        read_snapshots(path, dt=1)
+
+
+def test_a_loop_of_links_does_not_reach_the_library(tmp_path):
+    with h5py.File(path := tmp_path / "loop.nc", "w") as file:
+        file["t"], file["a/u"], file["a/loop"] = T, U, file["/"]
+        file["a/u"].attrs["scale_factor"] = 2.0
+    with pytest.raises(ValueError, match="a/loop"):
+        read_snapshots(path)
+
+
+def test_threads_may_share_a_file(write):
+    lazy, _ = read_snapshots(write(time=("time", T, {}), u=("time cell", U, {})), lazy=True)
+    with ThreadPoolExecutor(4) as pool:
+        assert_array_equal(list(pool.map(lambda i: lazy[i], range(20))), U.T)
+
+
+def test_exodus_from_meshio(tmp_path):
+    points = np.random.default_rng(1).random((6, 3))
+    cells = [("tetra", [[0, 1, 2, 3], [1, 2, 3, 4]]), ("triangle", [[3, 4, 5]])]
+    meshio.Mesh(points, cells, {"heat": U[0, :6]}).write(path := tmp_path / "run.e")
+    with netCDF4.Dataset(path, "a") as file:
+        file["time_whole"][:], file["vals_nod_var1"][:] = T, U[:, :6]
+    states, t = read_snapshots(path)
+    assert_array_equal(states, U[:, :6].T)
+    assert_array_equal(t, T)
+    assert_array_equal(read_snapshots(path, "vals_nod_var1", "time_whole")[0], states)
+    mesh = read_mesh(path)
+    assert_array_equal(mesh.points, points)
+    assert [(block.type, block.data.tolist()) for block in mesh.cells] == cells
+
+
+def test_the_public_exodus_file(data_dir):
+    path = data_dir / "mug.e"
+    with pytest.raises(ValueError, match="any of 'convected', 'diffused'"):
+        read_snapshots(path)
+    states, t = read_snapshots(path, "diffused")
+    assert states.shape == (3774, 21)
+    assert (t[-1], states[:, -1].sum()) == pytest.approx((2, 4191.64976), rel=1e-8)
+    with scipy.io.netcdf_file(path, mmap=False) as file:
+        stored = {name: variable.data for name, variable in file.variables.items()}
+    assert_array_equal(read_snapshots(path, "convected")[0], stored["vals_nod_var1"].T)
+    in_cells = np.hstack([stored["vals_elem_var1eb1"], stored["vals_elem_var1eb2"]])
+    assert_array_equal(read_snapshots(path, "aux_elem")[0], in_cells.T)
+    mesh, other = read_mesh(path), meshio.read(path)
+    assert_array_equal(mesh.points, other.points)
+    assert_array_equal(mesh.cells_dict["hexahedron"], other.cells_dict["hexahedron"])
