@@ -26,7 +26,7 @@
 #
 # The quick scale tries fewer ranks, draws figure 4 at $\Delta x = \Delta t = 10^{-3}$ in place of
 # $2 \cdot 10^{-4}$ (4 GB of snapshots), and trains figures 6 and 7 on three parameters in place of
-# eleven.
+# eleven, with 4,000 steps in place of 10,000.
 
 # %% tags=["parameters"]
 scale = "quick"  # or "paper"
@@ -58,12 +58,11 @@ import gpo_helpers as gpo
 from gpo_helpers import plots
 
 study = gpo.Study("wave", globals())
-ranks = study.pick([10, 20, 40, 60, 80, 100], range(5, 201, 5), ranks)
+ranks = study.pick([10, 20, 40, 60, 80], range(5, 201, 5), ranks)
 fine_n, fine_dt = study.pick(n, 5000, fine_n), study.pick(dt, 2e-4, fine_dt)
-fine_ranks = study.pick(
-    [10, 20, 40, 60, 80, 120], [10, *range(20, 201, 20), 230, 260, 300], fine_ranks
-)
+fine_ranks = study.pick([10, 20, 40, 60, 100], [10, *range(20, 201, 20), 230, 260, 300], fine_ranks)
 parametric_ranks = study.pick([20, 40, 80], [10, 20, 30, *range(40, 201, 20)], parametric_ranks)
+parametric_dt = study.pick(max(dt, t_train / 4000), dt)
 train_mus = study.pick(np.linspace(5, 15, 3), np.linspace(5, 15, 11), train_mus)
 speed_train_mus = study.pick(*(np.linspace(5 / 12, 5 / 6, k) for k in (3, 11)), speed_train_mus)
 
@@ -95,16 +94,23 @@ t_long = grid(t_predict, 50 * dt)  # every fiftieth step is enough to look at
 long_run = problem.solve(t_long, mu)
 H = dx * energy(long_run)
 
-fig, axes = plots.panels(3)
+# %% tags=["fold"]
+fig, axes = plots.panels(4)
 plots.space_time(problem.x, t_long, long_run[:n], "$u$", ax=axes[0])
 plots.space_time(problem.x, t_long, long_run[n:], "$v$", ax=axes[1])
 plots.history(t_long, {"full model": H}, r"energy $\Delta x\,H$", ax=axes[2])
-study.figure(fig, 1)
+plots.drift(t_long, {"full model": H}, ax=axes[3])
+study.figure(
+    fig,
+    1,
+    caption="The full wave model: displacement and velocity over ten periods. Its energy is "
+    "constant, and drifts only by round-off.",
+)
 
 # %% [markdown]
 # The pulse splits in two. The halves meet at the boundary at $t = 5$, and are home at $t = 10$.
 
-# %%
+# %% tags=["fold"]
 study.claim(
     "wave-energy",
     1,
@@ -143,17 +149,24 @@ def learn(data, r, method="paper"):
 
 
 # %%
-def three_ways(data, r, figure):
+def three_ways(data, r):
     defects, errors = {}, {}
     for method in "paper-v", "paper-p", "paper":
         roms = [learn(data, size, method) for size in gpo.progress(r, method)]
         defects[method] = np.array([abs(rom.operator + rom.operator.T).max() for rom in roms])
         errors[method] = np.array([gpo.error_measures(rom, data, dx).approximation for rom in roms])
-    fig, (left, right) = plots.panels(2)
-    plots.against_rank(r, defects, r"skew defect, $\max|D_r + D_r^\top|$", ax=left)
-    plots.against_rank(r, errors, ceiling=BLOWN, ax=right)
-    study.figure(fig, figure)
     return defects, errors
+
+
+# %% tags=["fold"]
+def draw_three_ways(r, defects, errors):
+    gaps = {method: abs(errors[method] / errors["paper"] - 1) for method in ("paper-v", "paper-p")}
+    gaps = {method: np.where(errors[method] < BLOWN, gap, np.inf) for method, gap in gaps.items()}
+    fig, (left, middle, right) = plots.panels(3)
+    plots.against_rank(r, defects, r"skew defect, $\max|D_r + D_r^\top|$", ax=left)
+    plots.against_rank(r, errors, ceiling=BLOWN, ax=middle)
+    plots.against_rank(r, gaps, "relative gap to GP-OpInf's error", ax=right)
+    return fig
 
 
 # %% [markdown]
@@ -162,39 +175,50 @@ def three_ways(data, r, figure):
 # %%
 r = np.sort(ranks)
 short = snapshots(problem, t_short, max(30, *ranks))
-defects, E = three_ways(short, r, 2)
+defects, E = three_ways(short, r)
+
+# %% tags=["fold"]
+study.figure(
+    draw_three_ways(r, defects, E),
+    2,
+    caption="The wave, learned from half a period by three solves of one Lyapunov equation. "
+    "Only GP-OpInf is exactly skew; V loses its structure as the rank grows, and blows "
+    "up.",
+)
 
 # %% [markdown]
 # As the rank grows, V's operator is no longer skew at all, and its model blows up. P's shift
 # limits the defect. GP-OpInf has none, so it keeps a positive $H$, and cannot blow up. Exactly
 # which ranks fail is decided by round-off, and differs between machines.
 
-# %%
+# %% tags=["fold"]
 study.claim(
     "wave-skew",
     2,
     says="GP-OpInf is skew to round-off and stable at every rank; V and P are far from skew.",
-    measured=f"GP-OpInf's defect is {defects['paper'].max():g}, and its E at most "
-    f"{E['paper'].max():.1e}.",
+    measured=f"GP-OpInf's defect is {defects['paper'].max():g}, and it blows up at "
+    f"{np.sum(E['paper'] > BLOWN)} of {r.size} ranks.",
     holds=defects["paper"].max() < 1e-15
     and E["paper"].max() < BLOWN
     and min(defects["paper-v"].max(), defects["paper-p"].max()) > 1e-8,
     detail=f"Defects reach {defects['paper-v'].max():.0e} (V), {defects['paper-p'].max():.0e} (P).",
 )
 
-# %%
+# %% tags=["fold"]
 blown = r[E["paper-v"] > BLOWN]
 study.claim(
     "wave-vanilla",
     2,
     says="GP-OpInf-V is stable up to r = 40, and blows up at the ranks above.",
-    measured="It blows up, at ranks that round-off decides." if blown.size else "It is stable.",
+    measured=f"It blows up at {np.sum(blown <= 20)} of the ranks up to 20. Beyond, F Fᵀ is "
+    "singular, and round-off picks the ranks that fail.",
     holds=blown.size > np.sum(r > 40) / 2 and np.all(blown > 40),
-    detail=f"At {blown.size} of {r.size} ranks, beginning with {blown[:1].tolist()}.",
+    detail=f"Here {blown.size} of {r.size}, beginning with {blown[:1].tolist()}.",
     needs_paper_scale=True,
+    cause="round-off",
 )
 
-# %%
+# %% tags=["fold"]
 stable, poor = np.mean(E["paper-p"] < BLOWN), r[E["paper-p"] > CLOSE * E["paper"]]
 study.claim(
     "wave-perturbed",
@@ -204,6 +228,7 @@ study.claim(
     holds=stable >= 0.9 and {105, 155} <= set(poor),
     detail=f"Its E is over {CLOSE} times GP-OpInf's at the ranks {poor.tolist()}.",
     needs_paper_scale=True,
+    cause="round-off",
 )
 
 # %% [markdown]
@@ -211,12 +236,20 @@ study.claim(
 
 # %%
 whole = snapshots(problem, t_train, max(30, *ranks, *prediction_ranks))
-defects, E = three_ways(whole, r, 3)
+defects, E = three_ways(whole, r)
+
+# %% tags=["fold"]
+study.figure(
+    draw_three_ways(r, defects, E),
+    3,
+    caption="The same from a whole period. All three operators are now skew to round-off, and "
+    "their errors differ only in late digits.",
+)
 
 # %% [markdown]
 # The trouble is gone. All three operators are skew to round-off, and their errors coincide.
 
-# %%
+# %% tags=["fold"]
 spread = np.max(np.max([*E.values()], axis=0) / np.min([*E.values()], axis=0))
 study.claim(
     "wave-agreement",
@@ -226,7 +259,7 @@ study.claim(
     holds=spread < CLOSE,
 )
 
-# %%
+# %% tags=["fold"]
 worst = max(defects["paper-v"].max(), defects["paper-p"].max())
 study.claim(
     "wave-defect",
@@ -236,6 +269,7 @@ study.claim(
     holds=1e-7 < worst < 1e-5,
     detail=f"At most {worst:.0e}.",
     needs_paper_scale=True,
+    cause="better",
 )
 
 # %% [markdown]
@@ -247,18 +281,20 @@ study.claim(
 sizes = range(5, 31, 5)
 Fs = [[data.truncate(size).pairs("paper")[0] for size in sizes] for data in (short, whole)]
 least = np.array([[np.linalg.svd(F, compute_uv=False)[-1] ** 2 for F in row] for row in Fs])
+
+# %% tags=["fold"]
 published = np.array([
     [1.36e-7, 8.16e-10, 3.55e-12, 9.57e-15, -6.97e-13, -6.41e-12],
     [1.16e-4, 6.74e-9, 2.48e-10, 1.98e-11, 5.55e-12, 1.26e-12],
 ])  # fmt: skip
 table = {"r": sizes, f"T = {t_short}": least[0], "the paper, T = 5": published[0]}
-study.table(table | {f"T = {t_train}": least[1], "the paper, T = 10": published[1]}, 1)
+study.table(table | {f"T = {t_train}": least[1], "the paper, T = 10": published[1]}, 1, digits=3)
 
 # %% [markdown]
 # No eigenvalue of $F F^\top$ can be negative, so the paper's last entries for $T = 5$ are
 # round-off, and that is its point: from there on, V divides by noise.
 
-# %%
+# %% tags=["fold"]
 formed = [f"{np.linalg.eigvalsh(F @ F.T)[0]:.2e}" for F in Fs[0]]
 sound = published > 1e-13
 gap = abs(least / published - 1)[sound].max()
@@ -293,11 +329,17 @@ for r in gpo.progress(sorted(fine_ranks), "Ranks"):
     rows.append((r, e.approximation, e.projection, e.optimization, g.approximation))
 r, E, E_proj, E_opt, E_spg = np.array(rows).T
 
-# %%
+# %% tags=["fold"]
 fig, (left, right) = plots.panels(2)
 plots.against_rank(r, {"GP-OpInf": E, "projection": E_proj, "optimization": E_opt}, ax=left)
 plots.against_rank(r, {"GP-OpInf": E, "SP-G": E_spg}, ax=right)
-study.figure(fig, 4)
+study.figure(
+    fig,
+    4,
+    caption="The wave's error against the rank, beside its two sources (left) and the intrusive "
+    "model (right). It follows the projection error until the error of the finite "
+    "differences takes over.",
+)
 
 # %% [markdown]
 # While the basis sets the error, knowing $D$ gains SP-G nothing. Then GP-OpInf levels off, because
@@ -305,7 +347,7 @@ study.figure(fig, 4)
 # mismatch is $O(\Delta t^2)$, so the plateau of $\mathcal E$ falls as $\Delta t^4$.
 # [Beyond the paper](07_beyond_the_paper.ipynb) removes it.
 
-# %%
+# %% tags=["fold"]
 ratio = (E / E_spg)[r < 200].max(initial=0)
 study.claim(
     "wave-against-spg",
@@ -316,7 +358,7 @@ study.claim(
     needs_paper_scale=True,  # the height of the plateau depends on the step
 )
 
-# %%
+# %% tags=["fold"]
 plateau = E[r >= 200]
 study.claim(
     "wave-plateau",
@@ -326,6 +368,7 @@ study.claim(
     holds=np.all((plateau > 1e-8 / CLOSE) & (plateau < 1e-8 * CLOSE))
     and np.all(np.diff(E_proj) < 0),
     needs_paper_scale=True,
+    cause="better",
 )
 
 # %% [markdown]
@@ -344,15 +387,22 @@ for name, data in ("plain", whole), ("centred", centred):
         errors[name][f"r = {r}"] = gpo.error_measures(rom, future, dx).history
         energies[name][f"r = {r}"] = dx * rom.reduced_energy(rom.simulate(long_run[:, 0], t_long))
 
-# %%
-fig, axes = plots.panels(4)
-for name, left, right in ("plain", *axes[:2]), ("centred", *axes[2:]):
+# %% tags=["fold"]
+fig, axes = plots.panels(6)
+for name, left, middle, right in ("plain", *axes[:3]), ("centred", *axes[3:]):
     marks = {"training_end": t_train, "title": f"{name} basis"}
     later = {label: error[1:] for label, error in errors[name].items()}  # centred, it starts at 0
     plots.history(t_long[1:], later, "squared error", log=True, ax=left, **marks)
     curves = {"full model": H, **energies[name]}
-    plots.history(t_long, curves, r"energy $\Delta x\,H$", ax=right, **marks)
-study.figure(fig, 5)
+    plots.history(t_long, curves, r"energy $\Delta x\,H$", ax=middle, **marks)
+    plots.drift(t_long, curves, ax=right, **marks)
+study.figure(
+    fig,
+    5,
+    caption="Wave models run ten times as long as their snapshots, on a plain basis (top) and "
+    "one centred on the initial state (bottom). At every rank the energy drifts only by "
+    "round-off.",
+)
 
 # %% [markdown]
 # At low rank the error is mostly that of the basis, which does not grow. At high rank a slight
@@ -360,7 +410,7 @@ study.figure(fig, 5)
 # holds the initial state exactly, and so gets the energy exactly, but its error at late times is
 # larger at low rank.
 
-# %%
+# %% tags=["fold"]
 first, last = t_long <= t_train, t_long >= t_predict - t_train
 growth = np.array([e[last].mean() / e[first].mean() for e in errors["plain"].values()])
 small = np.sort(prediction_ranks) <= 20
@@ -368,13 +418,13 @@ study.claim(
     "wave-prediction",
     5,
     says="Up to t = 100 the error stays level for r = 10 and 20, and grows for r = 40 and 80.",
-    measured="From the first period to the last it grows by the factors "
-    + ", ".join(f"{factor:.1f}" for factor in growth)
+    measured="From the first period to the last it grows by factors of about "
+    + ", ".join(f"{float(f'{factor:.1g}'):g}" for factor in growth)
     + ".",
     holds=np.all(growth[small] < SAME) and np.all(growth[~small] > SAME),
 )
 
-# %%
+# %% tags=["fold"]
 worst_drift = max(drift(H_r) for curves in energies.values() for H_r in curves.values())
 plain, shifted = ([abs(H_r[0] / H[0] - 1) for H_r in energies[name].values()] for name in energies)
 study.claim(
@@ -390,12 +440,12 @@ study.claim(
 # ## Pulses that the model has never seen (figure 6)
 #
 # One basis and one operator are learned from runs with $\mu$ across $[5, 15]$, and tried on three
-# other values. The next test is of the same kind, so its three steps are functions.
+# other values. The next test is of the same kind, so its steps are functions.
 
 
 # %%
 def train_and_test(problem, train_mus, test_mus, modes):
-    t = grid(t_train, dt)
+    t = grid(t_train, problem.dt)
     runs = [problem.solve(t, m) for m in gpo.progress(train_mus, "Training runs")]
     basis = gpo.pod(runs, modes, blocks=2)
     data = gpo.project(runs, t, [problem.energy(m) for m in train_mus], basis)
@@ -413,30 +463,37 @@ def compare(problem, data, tests):
     return curves
 
 
-# %%
-def draw(problem, curves, rom, mus, figure):
-    fig, (first, *others) = plots.panels(1 + len(mus))
+# %% tags=["fold"]
+def draw(problem, curves, rom, mus):
+    fig, (first, *others) = plots.panels(1 + len(mus), height=4.8)
     plots.against_rank(sorted(parametric_ranks), curves, ax=first)
     shown = t_train * np.array([0, 0.2, 0.4, 0.6])
     for ax, m in zip(others, mus, strict=True):
         full = problem.solve(shown, m)
         reduced = rom.predict(full[:, 0], shown, energy=problem.energy(m))
-        title = f"μ = {m}, r = {rom.basis.ranks[0]}"
-        plots.profiles(problem.x, shown, full[:n], reduced[:n], shown, title=title, ax=ax)
-    study.figure(fig, figure)
+        marks = {"difference": True, "title": f"μ = {m}, r = {rom.basis.ranks[0]}"}
+        plots.profiles(problem.x, shown, full[:n], reduced[:n], shown, ax=ax, **marks)
+    return fig
 
 
 # %%
-r = np.sort(parametric_ranks)
+r, problem = np.sort(parametric_ranks), gpo.Wave(n=n, c=c, dt=parametric_dt)
 pulses, tests = train_and_test(problem, train_mus, test_mus, max(rank, *r))
 curves, rom = compare(problem, pulses, tests), learn(pulses, rank)
-draw(problem, curves, rom, test_mus, 6)
+
+# %% tags=["fold"]
+study.figure(
+    draw(problem, curves, rom, test_mus),
+    6,
+    caption="One wave model, tried on three pulses that it never saw: its error against the "
+    "rank, and its profiles with their difference from the full model's.",
+)
 
 # %% [markdown]
-# The reduced profiles lie on the full ones. At $t = 4$ and $t = 6$ they coincide, as the two halves
-# approach the boundary and leave it again.
+# The reduced profiles lie on the full ones, so the strips show their difference. The profiles at
+# $t = 4$ and $t = 6$ coincide, as the two halves approach the boundary and leave it again.
 
-# %%
+# %% tags=["fold"]
 ratio = np.array([np.divide(curves[f"GP-OpInf, μ = {m}"], curves[f"SP-G, μ = {m}"]) for m in tests])
 study.claim(
     "wave-parametric",
@@ -447,7 +504,7 @@ study.claim(
     needs_paper_scale=True,
 )
 
-# %%
+# %% tags=["fold"]
 relative = [gpo.error_measures(rom, test).relative for test in tests.values()]
 study.claim(
     "wave-profiles",
@@ -466,16 +523,23 @@ study.record(error=E[-1], unseen_error=max(relative), energy_drift=worst_drift)
 # `predict` is simply handed the new energy.
 
 # %%
-varying = gpo.Wave(n=n, c=c, dt=dt, variable_speed=True)
+varying = gpo.Wave(n=n, c=c, dt=parametric_dt, variable_speed=True)
 data, tests = train_and_test(varying, speed_train_mus, speed_test_mus, max(speed_rank, *r))
 curves, rom = compare(varying, data, tests), learn(data, speed_rank)
-draw(varying, curves, rom, speed_test_mus, 7)
+
+# %% tags=["fold"]
+study.figure(
+    draw(varying, curves, rom, speed_test_mus),
+    7,
+    caption="The same for a thin pulse whose speed, height, width and place all depend on μ. "
+    "One learned operator serves every speed, but needs many more modes.",
+)
 
 # %% [markdown]
 # A thin pulse that can sit anywhere needs many more modes, for SP-G too. The profiles of $u$ look
 # right at $r = 55$. The velocity is steeper, and carries most of the error.
 
-# %%
+# %% tags=["fold"]
 measures = [gpo.error_measures(rom, test) for test in tests.values()]
 in_u = max(e.relative_by_block[0] for e in measures)
 study.claim(
@@ -486,6 +550,7 @@ study.claim(
     f"in u alone at most {in_u:.1%}.",
     holds=max(e.relative for e in measures) < ACCURATE,
     needs_paper_scale=True,  # the error depends on the number of training runs
+    cause="threshold",
 )
 
 # %% [markdown]

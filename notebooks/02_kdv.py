@@ -27,8 +27,8 @@
 # $\dot y_r = D_r \Phi^\top \nabla H(\Phi y_r)$. Its yardstick, **SP-G**, is told $D$ and takes
 # $D_r = \Phi^\top D \Phi$.
 #
-# The quick scale keeps the paper's grid. It tries fewer ranks, draws figure 9 at the step 0.01 in
-# place of 0.0025, and trains figure 11 on five parameters in place of nine.
+# The quick scale tries fewer ranks, and draws figure 9 at the step 0.01 in place of 0.0025. It
+# trains figure 11 on five parameters in place of nine, and on 1,000 grid points in place of 4,000.
 
 # %% tags=["parameters"]
 scale = "quick"  # or "paper"
@@ -56,7 +56,8 @@ from gpo_helpers import plots
 
 study = gpo.Study("kdv", globals())
 fine_dt = study.pick(dt, 2.5e-3, fine_dt)
-ranks = study.pick([20, 40, 60, 80, 100], [*range(10, 101, 10), 120, 140, 170, 200], ranks)
+ranks = study.pick([20, 40, 60, 80, 90], [*range(10, 101, 10), 120, 140, 170, 200], ranks)
+parametric_n = study.pick(min(n, 1000), n)
 train_mus = study.pick(np.linspace(1, 5, 5), np.linspace(1, 5, 9), train_mus)
 parametric_ranks = study.pick([20, 30, 40, 50, 70], [*range(10, 81, 10), 100], parametric_ranks)
 
@@ -92,16 +93,23 @@ long_run = problem.solve(t_long, mu)
 states = long_run[:, : t.size]
 H = dx * energy(states)
 
-fig, (left, right) = plots.panels(2)
+# %% tags=["fold"]
+fig, (left, middle, right) = plots.panels(3)
 plots.space_time(problem.x, t, states, ax=left)
-plots.history(t, {"full model": H}, r"energy $\Delta x\,H$", ax=right)
-study.figure(fig, 8)
+plots.history(t, {"full model": H}, r"energy $\Delta x\,H$", ax=middle)
+plots.drift(t, {"full model": H}, ax=right)
+study.figure(
+    fig,
+    8,
+    caption="The full KdV model: a soliton goes once around the interval. Its energy is "
+    "constant, and drifts only by round-off.",
+)
 
 # %% [markdown]
 # The soliton travels at speed 2, once around the interval. No few fixed shapes add up to a
 # travelling pulse, so expect a linear basis to need many modes.
 
-# %%
+# %% tags=["fold"]
 study.claim(
     "kdv-energy",
     8,
@@ -156,11 +164,16 @@ for r in gpo.progress(ranks, "Ranks"):
     rows.append((r, e.approximation, e.projection, e.optimization, g.approximation))
 r, E, E_proj, E_opt, E_spg = np.array(sorted(rows)).T
 
-# %%
+# %% tags=["fold"]
 fig, (left, right) = plots.panels(2)
 plots.against_rank(r, {"GP-OpInf": E, "projection": E_proj, "optimization": E_opt}, ax=left)
 plots.against_rank(r, {"GP-OpInf": E, "SP-G": E_spg}, ax=right)
-study.figure(fig, 9)
+study.figure(
+    fig,
+    9,
+    caption="The KdV error against the rank, beside its two sources (left) and the intrusive "
+    "model (right). The finite differences set the plateau.",
+)
 
 # %% [markdown]
 # At low rank the basis sets the error, and knowing $D$ gains SP-G nothing. Then GP-OpInf levels
@@ -168,7 +181,7 @@ study.figure(fig, 9)
 # The mismatch is $O(\Delta t^2)$, so the plateau of $\mathcal E$ falls as $\Delta t^4$.
 # [Beyond the paper](07_beyond_the_paper.ipynb) removes it.
 
-# %%
+# %% tags=["fold"]
 falls, plateau = np.all(np.diff(E[r <= 80]) < 0), E[r >= 80]
 study.claim(
     "kdv-plateau",
@@ -180,7 +193,7 @@ study.claim(
     detail=f"The projection error ends at {E_proj[-1]:.0e}.",
 )
 
-# %%
+# %% tags=["fold"]
 low, high = (E / E_spg)[r < 70], (E / E_spg)[r >= 70]
 study.claim(
     "kdv-against-spg",
@@ -209,19 +222,25 @@ for r in gpo.progress(sorted(prediction_ranks), "Ranks"):
     H_r = dx * rom.reduced_energy(rom.simulate(states[:, 0], reached))
     energies[f"r = {r}"] = np.append(H_r, [np.inf] * (t_long.size - reached.size))
 
-# %%
-fig, (left, right) = plots.panels(2)
+# %% tags=["fold"]
+fig, (left, middle, right) = plots.panels(3)
 plots.history(t_long, errors, "squared error", log=True, training_end=t_train, ax=left)
 curves = {"full model": dx * energy(long_run), **energies}
-plots.history(t_long, curves, r"energy $\Delta x\,H$", training_end=t_train, ax=right)
-study.figure(fig, 10)
+plots.history(t_long, curves, r"energy $\Delta x\,H$", training_end=t_train, ax=middle)
+plots.drift(t_long, curves, training_end=t_train, ax=right)
+study.figure(
+    fig,
+    10,
+    caption="KdV models run twice as long as their snapshots. Even the poor ones keep their "
+    "energy to round-off, at the value of the projected initial state.",
+)
 
 # %% [markdown]
 # Nothing happens at the dashed line: the soliton has gone round once, and meets only states that
 # the basis has seen. Even the poor models keep their energy, because that follows from
 # $D_r = -D_r^\top$ alone. Its value is that of the projected initial state.
 
-# %%
+# %% tags=["fold"]
 worst_drift = max(map(drift, energies.values()))
 gaps = np.array([abs(H_r[0] / H[0] - 1) for H_r in energies.values()])
 study.claim(
@@ -233,7 +252,7 @@ study.claim(
     detail=f"Largest relative drift {worst_drift:.0e}.",
 )
 
-# %%
+# %% tags=["fold"]
 growth = np.array([e[t.size - 1 :].mean() / e[: t.size].mean() for e in errors.values()])
 study.claim(
     "kdv-prediction",
@@ -251,6 +270,8 @@ study.claim(
 # runs with $\mu$ across $[1, 5]$, and tried on three other values.
 
 # %%
+problem = gpo.KdV(n=parametric_n, alpha=alpha, nu=nu, dt=dt)
+energy, dx = problem.energy(), problem.cell_size
 runs = [problem.solve(t, m) for m in gpo.progress(train_mus, "Training runs")]
 basis = gpo.pod(runs, max(rank, *parametric_ranks))
 data = gpo.project(runs, t, energy, basis)
@@ -265,21 +286,27 @@ for name, make in ("GP-OpInf", learn), ("SP-G", intrusive):
             error = gpo.error_measures(rom, test, dx).approximation
             curves.setdefault(f"{name}, μ = {m}", []).append(error)
 
-# %%
+# %% tags=["fold"]
 rom, shown = learn(data, rank), t_train * np.array([0.25, 0.6, 1])
-fig, (first, *others) = plots.panels(1 + len(test_mus))
+fig, (first, *others) = plots.panels(1 + len(test_mus), height=4.8)
 plots.against_rank(r, curves, ax=first)
 for ax, (m, full) in zip(others, solutions.items(), strict=True):
-    reduced = rom.predict(full[:, 0], t)
-    plots.profiles(problem.x, t, full, reduced, shown, title=f"μ = {m}, r = {rank}", ax=ax)
-study.figure(fig, 11)
+    reduced, title = rom.predict(full[:, 0], t), f"μ = {m}, r = {rank}"
+    plots.profiles(problem.x, t, full, reduced, shown, difference=True, title=title, ax=ax)
+study.figure(
+    fig,
+    11,
+    caption="One KdV model, tried on three pulses that it never saw: its error against the "
+    "rank, and its profiles with their difference from the full model's. The solitons "
+    "have the right shape, slightly out of place.",
+)
 
 # %% [markdown]
 # The solitons appear in the right number and shape, but drift a little out of place, and a small
 # shift of a sharp pulse is a large error. SP-G does no better at this rank: the limit is the
 # basis, and not the learning.
 
-# %%
+# %% tags=["fold"]
 ratio = np.array([np.divide(curves[f"GP-OpInf, μ = {m}"], curves[f"SP-G, μ = {m}"]) for m in tests])
 study.claim(
     "kdv-parametric",
@@ -289,7 +316,7 @@ study.claim(
     holds=np.all(ratio[:, r <= 50] < CLOSE) and np.all(ratio[:, -1] > SAME),
 )
 
-# %%
+# %% tags=["fold"]
 relative = np.array([gpo.error_measures(rom, test).relative for test in tests.values()])
 study.claim(
     "kdv-profiles",
@@ -297,6 +324,7 @@ study.claim(
     says="At r = 40 the reduced solutions are accurate at all three parameters.",
     measured="Relative errors " + ", ".join(f"{e:.1%}" for e in relative) + ".",
     holds=np.all(relative < ACCURATE),
+    cause="threshold",
 )
 study.record(plateau=E[-1], unseen_error=relative.max(), energy_drift=worst_drift)
 

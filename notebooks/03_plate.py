@@ -61,16 +61,24 @@ plate = gpo.Plate(tuple(cells), young, poisson, density, dt)
 energy, n = plate.energy(), plate.x.size
 t = np.linspace(0, t_train, round(t_train / dt) + 1)
 states = plate.solve(t, mu)
-study.figure(plots.deformed(plate.x, t, states[:n], t_train * np.array([0, 0.25, 0.625, 1])), 12)
+
+# %% tags=["fold"]
+fig = plots.deformed(plate.x, t, states[:n], t_train * np.array([0, 0.25, 0.625, 1]))
+study.figure(
+    fig,
+    12,
+    caption="A clamped steel plate at four times after a blow to its free side, coloured by its "
+    "vertical displacement.",
+)
 
 # %%
 H, frequencies = energy(states), plate.frequencies()
 drift = np.ptp(H) / H[0]
 print(f"{n} free unknowns in each of u and v, and H = {H[0]:.1f} J")
 print(f"largest |u|: {abs(states[:n]).max():.2e} m, largest |v|: {abs(states[n:]).max():.2f} N s")
-print("lowest frequencies:", ", ".join(f"{f:.1f}" for f in frequencies), "Hz")
+print("lowest frequencies:", ", ".join(f"{f:.0f}" for f in frequencies), "Hz")
 
-# %%
+# %% tags=["fold"]
 study.finding(
     "plate-energy",
     12,
@@ -134,6 +142,8 @@ def column(measures, name="approximation"):
 
 at_rest = plate.cell_size * dt * np.sum(states[:, 1:] ** 2)
 stated, changed = ({k: column(v) for k, v in run.items()} for run in (by_differences, by_exact))
+
+# %% tags=["fold"]
 ours = {"matched": column(matched), "projection": column(matched, "projection")}
 sheets = {"differences, as stated": stated, "exact derivatives": changed, "matched pairs": ours}
 fig, axes = plots.panels(3)
@@ -141,7 +151,13 @@ for ax, (title, curves) in zip(axes, sheets.items(), strict=True):
     ax.axhline(at_rest, color="black", linestyle=":", linewidth=1, label="at rest")
     plots.against_rank(ranks, curves, r"$\mathcal{E}$", ceiling=1e-5, title=title, ax=ax)
 axes[0].set_ylim(axes[1].get_ylim()[0], max(ax.get_ylim()[1] for ax in axes[:2]))
-study.figure(fig, 13)
+study.figure(
+    fig,
+    13,
+    caption="The plate's error from three kinds of training pairs. Finite differences do no "
+    "better than a plate at rest, exact derivatives give the paper's picture, and "
+    "matched pairs reach round-off from the snapshots alone.",
+)
 
 # %% [markdown]
 # With differences, no rank does better than a plate at rest. With exact derivatives the paper's
@@ -151,32 +167,37 @@ study.figure(fig, 13)
 # We take an error to be *small* if it is below $10^{-4}$ of that of a plate at rest, which is a
 # relative error of 1%.
 
-# %%
+# %% tags=["fold"]
 small, high = 1e-4 * at_rest, ranks > min(35, ranks.max() - 1)
 says = "Beyond r = 35 the errors of V and P grow uncontrollably, while GP-OpInf's stays small."
 
 
 def judge(E):
-    """GP-OpInf's worst error at high rank, the same in words, and whether V and P blow up."""
+    """GP-OpInf's worst error at high rank, and the same in words."""
     worst = E["GP-OpInf"][high].max()
     words = "stays below 1%" if worst < small else f"exceeds {1 if worst < at_rest else 100}%"
-    wild = all(E[name][high].max() > 100 * at_rest for name in ("GP-OpInf-V", "GP-OpInf-P"))
-    return worst, words, wild
+    return worst, words
 
 
-# %%
-worst, words, wild = judge(stated)
+def others_blow_up(E):
+    """Round-off decides how far they get, and at which of the high ranks."""
+    return all(E[name][high].max() > 100 * at_rest for name in ("GP-OpInf-V", "GP-OpInf-P"))
+
+
+# %% tags=["fold"]
+worst, words = judge(stated)
 study.claim(
     "plate-solves-stated",
     13,
     says=says,
     measured=f"With differences, GP-OpInf's relative error {words}.",
-    holds=wild and worst < small,
+    holds=worst < small and others_blow_up(stated),
     detail=f"GP-OpInf: E up to {worst:.1e}",
+    cause="unstated",
 )
 
-# %%
-worst, words, wild = judge(changed)
+# %% tags=["fold"]
+(worst, words), wild = judge(changed), others_blow_up(changed)
 study.claim(
     "plate-solves-exact",
     13,
@@ -212,14 +233,23 @@ tips = {name: rom.predict(states[:, 0], t)[tip] for name, rom in roms.items()}
 f = np.geomspace(100, 1e5, 200)
 slowing = 1 / (1 + (np.pi * f * dt) ** 2)
 
-# %%
-fig, (left, right) = plots.panels(2)
+# %% tags=["fold"]
+misses = {name: abs(path - states[tip])[1:] for name, path in tips.items()}
+fig, (left, middle, right) = plots.panels(3)
 left.loglog(f, slowing, color=plots.style("GP-OpInf")["color"])
 left.plot(frequencies, np.interp(frequencies, f, slowing), "ko", markersize=4)
-left.set(xlabel="frequency (Hz); dots: the plate's lowest", ylabel="rate found / true rate")
-plots.history(t, {"full model": states[tip]} | tips, "height of a free corner (m)", ax=right)
-right.locator_params(axis="x", nbins=4)
-study.figure(fig, "differences")
+left.set(xlabel="frequency (Hz); dots: lowest modes", ylabel="rate found / true rate")
+plots.history(t, {"full model": states[tip]} | tips, "height of a free corner (m)", ax=middle)
+plots.history(t[1:], misses, "error in that height (m)", log=True, ax=right)
+for ax in middle, right:
+    ax.locator_params(axis="x", nbins=3)
+study.figure(
+    fig,
+    "differences",
+    caption="Why finite differences fail on the plate: they slow every mode (left), so the "
+    "learned corner falls out of phase. The matched model hides the full one, and the "
+    "right panel shows its error.",
+)
 
 # %% [markdown]
 # Even the lowest mode is 4% slow, which puts it half a period behind by the end. The blow also
@@ -237,14 +267,15 @@ found = learned[abs(learned - frequencies[0]).argmin()]
 expected = frequencies[0] / (1 + (np.pi * frequencies[0] * dt) ** 2)
 missed = gpo.relative_error(ddts, np.gradient(states, t, axis=1, edge_order=2))
 
-# %%
+# %% tags=["fold"]
 study.finding(
     "plate-slow",
-    13,
+    "differences",
     says="Central differences slow a mode by the factor 1 + (ωΔt/2)².",
-    measured=f"The mode at {frequencies[0]:.1f} Hz is learned at {found:.1f} Hz; the formula gives "
-    f"{expected:.1f} Hz. The differences have a relative error of {missed:.2f}.",
+    measured=f"The mode at {frequencies[0]:.0f} Hz is learned at {found:.0f} Hz; the formula gives "
+    f"{expected:.0f} Hz. The differences have a relative error of {missed:.2f}.",
     holds=abs(found - expected) < (frequencies[0] - expected) / 100,
+    detail=f"{found:.2f} and {expected:.2f} Hz",
 )
 
 # %% [markdown]
@@ -253,7 +284,7 @@ study.finding(
 # SP-G is told the full $D$, and takes $D_r = \Phi^\top D \Phi$. Solid lines use exact derivatives,
 # and dashed lines the stated differences.
 
-# %%
+# %% tags=["fold"]
 gp, gp_stated = by_exact["GP-OpInf"], by_differences["GP-OpInf"]
 models = {"GP-OpInf": column(gp), "GP-OpInf, differences": column(gp_stated)}
 terms = {name: column(gp, name) for name in ("projection", "optimization")}
@@ -265,15 +296,22 @@ plots.against_rank(ranks, models | {"SP-G": column(intrusive)}, r"$\mathcal{E}$"
 plots.against_rank(
     ranks, {"projection": lost_gradient}, r"projection error of $\nabla H$", ax=right
 )
-study.figure(fig, 14)
+study.figure(
+    fig,
+    14,
+    caption="The terms of the plate's error, with exact derivatives (solid) and differences "
+    "(dashed). The intrusive model stalls, because a basis that holds the states still "
+    "misses much of ∇H.",
+)
 
 # %% [markdown]
 # The snapshots span only about 30 directions in each block, because the midpoint rule turns all
 # fast modes by nearly the same angle. From there on the basis holds the states to round-off, and
 # still misses much of $\nabla H$. SP-G suffers from that and a fitted operator need not:
-# [the notebook on the error](06_error_theory.ipynb) shows why.
+# [the notebook on the error](06_error_theory.ipynb) shows why. Round-off picks the modes beyond
+# that rank, so the verdicts give bounds there, and no digits.
 
-# %%
+# %% tags=["fold"]
 late = ranks >= min(30, ranks.max())
 level, level_stated = (column(run, "optimization")[late] for run in (gp, gp_stated))
 study.claim(
@@ -287,36 +325,40 @@ study.claim(
     detail=f"{level.min():.1e} to {level.max():.1e}",
 )
 
-# %%
-best, sp_g = column(gp)[-1], column(intrusive)
+# %% tags=["fold"]
+best, stalled = column(gp).min(), column(gp_stated).min()
 study.claim(
     "plate-precision",
     14,
     says="The error of GP-OpInf decays to almost machine precision.",
-    measured=f"E ends {'below' if best < 1e-13 else 'above'} 1e-13, which is a squared error. With "
-    f"differences it ends near 1e{np.log10(column(gp_stated)[-1]):.0f}.",
+    measured=f"E {'falls below' if best < 1e-13 else 'stays above'} 1e-13, which is a squared "
+    f"error. With differences it {'falls below' if stalled < 1e-8 else 'stays above'} 1e-8.",
     holds=best < 1e-13,
     change="exact derivatives",
     detail=f"E = {best:.1e}",
 )
 
-# %%
+# %% tags=["fold"]
+sp_g = column(intrusive)
+stalls = sp_g.min() > sp_g[0] / 2
 study.claim(
     "plate-galerkin",
     14,
     says="The error of SP-G does not improve with r.",
-    measured=f"E goes from {sp_g[0]:.1e} to {sp_g[-1]:.1e}; a plate at rest has {at_rest:.1e}.",
-    holds=sp_g.min() > sp_g[0] / 2,
+    measured=f"E is {sp_g[0]:.1e} at r = {ranks[0]}, and {'no' if stalls else 'a'} higher rank "
+    f"halves it. A plate at rest has {at_rest:.1e}.",
+    holds=stalls,
+    detail=f"E ends at {sp_g[-1]:.1e}",
 )
 
-# %%
-order = round(np.log10(lost_gradient[-1]))
+# %% tags=["fold"]
+order = np.log10(lost_gradient[-1])
 study.claim(
     "plate-gradient",
     14,
     says="The projection error of ∇H is of order 1e3 even at r = 60.",
-    measured=f"It is near 1e{order} at r = {ranks[-1]}.",
-    holds=order == 3,
+    measured=f"It is near 1e{order:.0f} at r = {ranks[-1]}.",
+    holds=2.5 < order < 3.5,
     detail=f"{lost_gradient[-1]:.2e}",
 )
 
@@ -327,28 +369,33 @@ study.claim(
 # numbers. A model could lose the displacement altogether and hardly change $\mathcal E$, so here
 # is the relative error of each.
 
-# %%
+# %% tags=["fold"]
 runs = {"GP-OpInf": gp, "GP-OpInf, differences": gp_stated, "SP-G": intrusive, "matched": matched}
 by_block = {name: column(run, "relative_by_block") for name, run in runs.items()}
 fig, axes = plots.panels(2)
 for i, title in enumerate(["displacement", "momentum"]):
     curves = {name: errors[:, i] for name, errors in by_block.items()}
     plots.against_rank(ranks, curves, "relative error", title=title, ax=axes[i])
-study.figure(fig, "blocks")
+study.figure(
+    fig,
+    "blocks",
+    caption="The plate's relative error in displacement and in momentum. The paper's measure "
+    "adds the two, and so sees almost only the momentum.",
+)
 print(f"the displacement's share of ‖y‖²: {np.sum(states[:n] ** 2) / np.sum(states**2):.1e}")
 
-# %%
+# %% tags=["fold"]
 worst = by_block["matched"][ranks >= min(35, ranks.max())].max()
 study.finding(
     "plate-matched",
-    13,
+    "blocks",
     says="From snapshots alone, matched pairs recover displacement and momentum to 1e-8 from "
     "r = 35.",
     measured=f"The relative errors are {'below 1e-8' if worst < 1e-8 else f'up to {worst:.0e}'}.",
     holds=worst < 1e-8,
     detail=f"up to {worst:.1e}",
 )
-study.record(differences=column(gp_stated)[-1], exact=best, matched=column(matched)[-1])
+study.record(differences=column(gp_stated)[-1], exact=column(gp)[-1], matched=column(matched)[-1])
 
 # %% [markdown]
 # ## Unseen speeds
@@ -378,14 +425,22 @@ for run in solutions.values():
     for name, guess in (guesses | {"projection": shared.decompress(shared.compress(run))}).items():
         errors[name].append(np.linalg.norm(guess - run, axis=0) / np.linalg.norm(run, axis=0))
 curves = {name: np.max(error, axis=0) for name, error in errors.items()}
+
+# %% tags=["fold"]
 label = "relative error, worst test speed"
-study.figure(plots.history(longer, curves, label, log=True, training_end=t_train), "parametric")
+fig = plots.history(longer, curves, label, log=True, training_end=t_train)
+study.figure(
+    fig,
+    "parametric",
+    caption="The plate at unseen speeds, run half as long again as its snapshots. Soon after "
+    "the training interval the solution leaves the basis, whatever the method.",
+)
 
 # %% [markdown]
 # No model predicts far past its training interval, and the projection error shows why. The fast
 # modes, which moved as one during training, drift apart and leave the basis.
 
-# %%
+# %% tags=["fold"]
 accurate, poor = (curves[name][: t.size].max() for name in ("GP-OpInf", "GP-OpInf, differences"))
 study.claim(
     "plate-parametric",

@@ -73,12 +73,18 @@ t = np.linspace(0, t_predict, round(t_predict / dt) + 1)
 states = problem.solve(t, mu)
 H = dx * energy(states)
 
+# %% tags=["fold"]
 fig, (left, right) = plots.panels(2)
 plots.space_time(problem.x, t, states, ax=left)
 plots.history(t, {"full model": H}, r"energy $\Delta x \, H$", ax=right)
-study.figure(fig, 15)
+study.figure(
+    fig,
+    15,
+    caption="The full Allen–Cahn model on a line: a small wave grows into plateaus at ±1, while "
+    "the energy falls.",
+)
 
-# %%
+# %% tags=["fold"]
 rises = np.sum(np.diff(H) >= 0)
 study.claim(
     "ac1d-energy",
@@ -99,12 +105,15 @@ study.claim(
 # %%
 D, gradient = np.array([[-1, 10], [0, -1]]), np.array([1, 1])
 eigenvalues, rate = np.linalg.eigvals(D).real, gradient @ D @ gradient
+
+# %% tags=["fold"]
 study.claim(
     "ac1d-eigenvalues",
     "text",
     says="An operator whose eigenvalues are negative makes the energy fall.",
     measured=f"The eigenvalues are {eigenvalues.tolist()}, yet dH/dt = {rate} where ∇H = (1, 1).",
     holds=rate <= 0,
+    cause="error",
 )
 
 # %% [markdown]
@@ -124,7 +133,7 @@ weight = (ridge * np.linalg.norm(F, 2)) ** 2
 costs = np.array([np.sum((Z - D @ F) ** 2) + weight * np.sum(D**2) for D in operators])
 highest = [np.linalg.eigvalsh(D + D.T)[-1] for D in operators]
 
-# %%
+# %% tags=["fold"]
 study.table({"solver": solvers, "cost / ‖Z‖²": costs / np.sum(Z**2)}, digits=3)
 study.finding(
     "ac1d-solvers",
@@ -152,12 +161,17 @@ for label, value in {"GP-OpInf": ridge, "GP-OpInf, no ridge": 0}.items():
     errors[label] = [gpo.error_measures(model, data, dx).approximation for model in models]
 conditions = [np.linalg.cond(data.truncate(r).pairs("paper")[0]) for r in prediction_ranks]
 
-# %%
+# %% tags=["fold"]
 fig, (left, middle, right) = plots.panels(3)
 plots.against_rank(prediction_ranks, {"F": conditions}, "condition number of $F$", ax=left)
 plots.against_rank(prediction_ranks, norms, r"$\|D_r\|_2$", ax=middle)
 plots.against_rank(prediction_ranks, errors, "squared error $E$", ax=right)
-study.figure(fig, "ridge")
+study.figure(
+    fig,
+    "ridge",
+    caption="The gradients of one smooth run become singular as the rank grows (left). Without "
+    "a ridge the operator then grows, and the error with it.",
+)
 
 # %% [markdown]
 # Without the ridge, more modes make the model worse. With it, the low ranks are unchanged and the
@@ -195,11 +209,16 @@ E, E_proj, E_opt = np.array([(e.approximation, e.projection, e.optimization) for
 intrusive = [project_operator(fine, r) for r in ranks]
 E_spg = np.array([gpo.error_measures(model, fine, dx).approximation for model in intrusive])
 
-# %%
+# %% tags=["fold"]
 fig, (left, right) = plots.panels(2)
 plots.against_rank(ranks, {"GP-OpInf": E, "projection": E_proj, "optimization": E_opt}, ax=left)
 plots.against_rank(ranks, {"GP-OpInf": E, "SP-G": E_spg}, ax=right)
-study.figure(fig, 16)
+study.figure(
+    fig,
+    16,
+    caption="The Allen–Cahn error against the rank, beside its two sources (left) and the "
+    "intrusive model (right). The finite differences set the plateau.",
+)
 columns = {"GP-OpInf": E, "SP-G": E_spg, "projection": E_proj, "optimization": E_opt}
 study.table({"rank": ranks} | columns, floor=1e-20)
 
@@ -209,7 +228,7 @@ study.table({"rank": ranks} | columns, floor=1e-20)
 # factor of 2. The rank at which the two sources cross depends on the step, so that claim needs the
 # paper's.
 
-# %%
+# %% tags=["fold"]
 smaller, last = E_opt < E_proj, slice(-3, None)
 study.claim(
     "ac1d-optimization",
@@ -218,9 +237,10 @@ study.claim(
     measured=f"It is below at ranks {ranks[smaller].tolist()}.",
     holds=np.array_equal(smaller, ranks <= 15),
     needs_paper_scale=True,
+    cause="round-off",
 )
 
-# %%
+# %% tags=["fold"]
 study.claim(
     "ac1d-optimization-plateau",
     16,
@@ -229,7 +249,7 @@ study.claim(
     holds=E_opt[last].max() < 2 * E_opt[last].min() and not smaller[last].any(),
 )
 
-# %%
+# %% tags=["fold"]
 falling = E / E[-1] > 2
 study.claim(
     "ac1d-plateau",
@@ -239,7 +259,7 @@ study.claim(
     holds=np.all(np.diff(E)[falling[:-1]] < 0) and E[last].max() < 2 * E[last].min(),
 )
 
-# %%
+# %% tags=["fold"]
 same = E / E_spg < 2
 study.claim(
     "ac1d-galerkin",
@@ -261,18 +281,26 @@ history = {name: gpo.error_measures(model, whole, dx).history for name, model in
 paths = {name: model.simulate(states[:, 0], t) for name, model in models.items()}
 energies = {name: dx * models[name].reduced_energy(path) for name, path in paths.items()}
 
-fig, (left, right) = plots.panels(2)
+# %% tags=["fold"]
+fig, (left, middle, right) = plots.panels(3)
 later = {name: error[1:] for name, error in history.items()}  # the first can be round-off
 plots.history(t[1:], later, "squared error", log=True, training_end=t_train, ax=left)
-plots.history(t, {"full model": H} | energies, r"$\Delta x \, H$", training_end=t_train, ax=right)
-study.figure(fig, 17)
+plots.history(t, {"full model": H} | energies, r"$\Delta x \, H$", training_end=t_train, ax=middle)
+gaps = {name: abs(H_r - H) for name, H_r in energies.items()}
+plots.history(t, gaps, "gap to the full energy", log=True, training_end=t_train, ax=right)
+study.figure(
+    fig,
+    17,
+    caption="Allen–Cahn models run beyond their snapshots. The error grows once the interfaces "
+    "sharpen, but every energy keeps falling, close to the full model's.",
+)
 
 # %% [markdown]
 # After the dashed line the interfaces sharpen beyond anything in the basis, and the error grows at
 # every rank. The energy keeps falling all the same. Here and below, *accurate* means a relative
 # error under 1%.
 
-# %%
+# %% tags=["fold"]
 squares = dx * np.sum(states**2, axis=0)
 inside = np.sqrt([e[:k].sum() / squares[:k].sum() for e in history.values()])
 beyond = np.sqrt([e[k:].sum() / squares[k:].sum() for e in history.values()])
@@ -285,7 +313,7 @@ study.claim(
     change=CHANGE,
 )
 
-# %%
+# %% tags=["fold"]
 rises = sum(np.sum(np.diff(values) > 0) for values in energies.values())
 study.claim(
     "ac1d-reduced-energy",
@@ -319,21 +347,26 @@ for name, make in {"GP-OpInf": learn, "SP-G": project_operator}.items():
         curves[f"{name}, μ = {value}"] = errors
 learned, projected = np.reshape(list(curves.values()), (2, len(tests), -1))
 
-# %%
+# %% tags=["fold"]
 rom = learn(family, rank)
-fig, (first, *others) = plots.panels(1 + len(solutions))
+fig, (first, *others) = plots.panels(1 + len(solutions), height=4.8)
 plots.against_rank(parametric_ranks, curves, ax=first)
 for ax, (value, Y) in zip(others, solutions.items(), strict=True):
-    times = np.linspace(0, t_train, 4)
-    plots.profiles(problem.x, t, Y, rom.predict(Y[:, 0], t), times, title=f"μ = {value}", ax=ax)
-study.figure(fig, 18)
+    reduced, times = rom.predict(Y[:, 0], t), np.linspace(0, t_train, 4)
+    plots.profiles(problem.x, t, Y, reduced, times, difference=True, title=f"μ = {value}", ax=ax)
+study.figure(
+    fig,
+    18,
+    caption="One Allen–Cahn model, tried on three amplitudes that it never saw: its error "
+    "against the rank, and its profiles with their difference from the full model's.",
+)
 
 # %% [markdown]
-# The reduced profiles lie on the full ones. The plateau of figure 16 is back, at the height that
-# the step `dt` sets. We read the paper's *around* as within a factor of 10, which the plateau
-# narrowly misses.
+# The reduced profiles lie on the full ones, so the strips show their difference. The plateau of
+# figure 16 is back, at the height that the step `dt` sets. We read the paper's *around* as within
+# a factor of 10, which the plateau narrowly misses.
 
-# %%
+# %% tags=["fold"]
 ratio = (learned / projected)[:, parametric_ranks <= 30].max(initial=0)
 study.claim(
     "ac1d-parametric",
@@ -344,18 +377,19 @@ study.claim(
     change=CHANGE,
 )
 
-# %%
+# %% tags=["fold"]
 plateau = learned[:, -1]
 study.claim(
     "ac1d-parametric-plateau",
     18,
     says="At high ranks the error levels off around 1e-15.",
     measured=f"At rank {parametric_ranks[-1]} it is {', '.join(f'{e:.1e}' for e in plateau)}.",
-    holds=np.all(learned[:, -2] < 2 * plateau) and np.all(abs(np.log10(plateau / 1e-15)) < 1),
+    holds=np.all(learned[:, -2] < 2 * plateau) and abs(np.log10(plateau / 1e-15)).max() < 1,
     change=CHANGE,
+    cause="threshold",
 )
 
-# %%
+# %% tags=["fold"]
 worst = max(gpo.error_measures(rom, test).relative for test in tests.values())
 study.claim(
     "ac1d-profiles",

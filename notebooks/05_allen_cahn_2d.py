@@ -25,7 +25,8 @@
 # $D_r + D_r^\top \preceq 0$, and **SP-G** projects the true one, $D = -I$.
 #
 # The quick scale keeps the paper's grid. It tries fewer ranks, takes the error terms at the step
-# 0.01 in place of 0.0025, and trains figures 20 and 21 on eight parameters in place of fifteen.
+# 0.01 in place of 0.0025, draws figures 19 to 21 at the step 0.04 in place of 0.01, and trains on
+# eight parameters in place of fifteen.
 
 # %% tags=["parameters"]
 scale = "quick"  # or "paper"
@@ -56,6 +57,7 @@ from gpo_helpers import plots
 
 study = gpo.Study("allen_cahn_2d", globals())
 fine_dt = study.pick(dt, 2.5e-3, fine_dt)
+figure_dt = study.pick(max(dt, 0.04), dt)
 ranks = np.array(study.pick([5, 10, 15, 20, 30], range(5, 41, 5), ranks))
 train_mus = study.pick(np.linspace(0, 0.7, 8), np.linspace(0, 0.7, 15), train_mus)
 parametric_ranks = np.array(study.pick([10, 20, 40], range(10, 81, 10), parametric_ranks))
@@ -64,26 +66,42 @@ cvxpy_rank = study.pick(20, 60, cvxpy_rank)
 # %% [markdown]
 # ## The full model
 
+
 # %%
-problem = gpo.AllenCahn2D(n, epsilon, dt)
+def grid(end, step):
+    return np.linspace(0, end, round(end / step) + 1)
+
+
+problem = gpo.AllenCahn2D(n, epsilon, figure_dt)
 energy, area = problem.energy(), problem.cell_size
-t = np.linspace(0, t_full, round(t_full / dt) + 1)
+t = grid(t_full, figure_dt)
 states = problem.solve(t, mu)
 H = area * energy(states)
 
-study.figure(plots.fields(t, {"$u$": states}, t_full * np.array([0, 0.2, 0.4, 0.8, 1])), 19)
-study.figure(plots.history(t, {"full model": H}, r"energy $\Delta x \, \Delta y \, H$"), "19b")
+# %% tags=["fold"]
+fig = plots.fields(t, {"$u$": states}, t_full * np.array([0, 0.2, 0.4, 0.8, 1]))
+study.figure(
+    fig,
+    19,
+    caption="The full Allen–Cahn model on a square: two discs merge, round off, shrink and vanish.",
+)
+fig = plots.history(t, {"full model": H}, r"energy $\Delta x \, \Delta y \, H$")
+study.figure(
+    fig,
+    "19b",
+    caption="The energy of that run falls until the discs have gone, and then rests at −1/4.",
+)
 
 # %% [markdown]
 # The interface moves with its curvature. The discs merge, round off, shrink and vanish, and the
 # energy comes to rest at $-\tfrac14$, that of $u = -1$. From then on it changes only by round-off.
 
-# %%
+# %% tags=["fold"]
 ROUND_OFF = 1e-13  # a change in the energy below this is no rise
 rises = np.sum(np.diff(H) > ROUND_OFF)
 study.claim(
     "ac2d-energy",
-    19,
+    "19b",
     says="The energy of the full model falls with time.",
     measured=f"It goes from {H[0]:.5f} to {H[-1]:.5f}, and rises in {rises} steps.",
     holds=rises == 0 and H[-1] < H[0],
@@ -112,10 +130,11 @@ def project_operator(data, r):
 
 
 # %%
-k, end = round(t_train / dt) + 1, round(t_end / dt) + 1
-t, states, H = t[:end], states[:, :end].copy(), H[:end]
-t_fine = np.linspace(0, t_train, round(t_train / fine_dt) + 1)
-snapshots = states[:, :k] if fine_dt == dt else problem.solve(t_fine, mu)
+t, t_fine, k = grid(t_end, dt), grid(t_train, fine_dt), round(t_train / dt) + 1
+single = gpo.AllenCahn2D(n, epsilon, dt)
+states = single.solve(t, mu)
+H = area * energy(states)
+snapshots = states[:, :k] if fine_dt == dt else single.solve(t_fine, mu)
 fine = gpo.project(snapshots, t_fine, energy, gpo.pod(snapshots, ranks.max()))
 
 # %%
@@ -125,12 +144,18 @@ E, E_proj, E_opt = np.array([(e.approximation, e.projection, e.optimization) for
 intrusive = [project_operator(fine, r) for r in ranks]
 E_spg = np.array([gpo.error_measures(model, fine, area).approximation for model in intrusive])
 
+# %% tags=["fold"]
 fig, (left, right) = plots.panels(2)
 plots.against_rank(ranks, {"GP-OpInf": E, "projection": E_proj, "optimization": E_opt}, ax=left)
 plots.against_rank(ranks, {"GP-OpInf": E, "SP-G": E_spg}, ax=right)
-study.figure(fig, "error_terms")
+study.figure(
+    fig,
+    "error_terms",
+    caption="One run on the square: the error against the rank, beside its two sources (left) "
+    "and the intrusive model (right).",
+)
 
-# %%
+# %% tags=["fold"]
 same, last = E / E_spg < 2, slice(-3, None)
 study.claim(
     "ac2d-error-terms",
@@ -146,24 +171,31 @@ study.claim(
 
 # %%
 basis = gpo.pod(states[:, :k], max(prediction_ranks))
-data, whole = (gpo.project(states[:, :j], t[:j], energy, basis) for j in (k, end))
+data, whole = (gpo.project(states[:, :j], t[:j], energy, basis) for j in (k, t.size))
 models = {f"r = {r}": learn(data, r, ridge) for r in gpo.progress(prediction_ranks, "Ranks")}
 history = {name: gpo.error_measures(model, whole, area).history for name, model in models.items()}
 paths = {name: model.simulate(states[:, 0], t) for name, model in models.items()}
 energies = {name: area * models[name].reduced_energy(path) for name, path in paths.items()}
 
-# %%
-fig, (left, right) = plots.panels(2)
+# %% tags=["fold"]
+fig, (left, middle, right) = plots.panels(3)
 later = {name: error[1:] for name, error in history.items()}  # the first can be round-off
 plots.history(t[1:], later, "squared error", log=True, training_end=t_train, ax=left)
-plots.history(t, {"full model": H} | energies, "energy", training_end=t_train, ax=right)
-study.figure(fig, "prediction")
+plots.history(t, {"full model": H} | energies, "energy", training_end=t_train, ax=middle)
+gaps = {name: abs(H_r - H)[1:] for name, H_r in energies.items()}
+plots.history(t[1:], gaps, "gap to the full energy", log=True, training_end=t_train, ax=right)
+study.figure(
+    fig,
+    "prediction",
+    caption="Models on the square, run beyond their snapshots. The interface soon leaves the "
+    "basis and the error grows, but the energy still falls.",
+)
 
 # %% [markdown]
 # The interface soon moves to where no snapshot had it, and a linear basis cannot follow. The energy
 # still falls.
 
-# %%
+# %% tags=["fold"]
 squares = area * np.sum(states**2, axis=0)
 inside = np.sqrt([e[:k].sum() / squares[:k].sum() for e in history.values()])
 beyond = np.sqrt([e[k:].sum() / squares[k:].sum() for e in history.values()])
@@ -185,6 +217,7 @@ study.claim(
 # These richer data need no ridge.
 
 # %%
+t = grid(t_end, figure_dt)
 runs = [problem.solve(t, value) for value in gpo.progress(train_mus, "Training runs")]
 family = gpo.project(runs, t, energy, gpo.pod(runs, max(*parametric_ranks, rank)))
 del runs  # the projection holds all that the fits need
@@ -201,29 +234,39 @@ for name, make in {"SP-G": project_operator, "GP-OpInf": learn}.items():
         if name == "GP-OpInf":
             terms[f"projection, μ = {value}"] = [e.projection for e in measures]
             terms[f"optimization, μ = {value}"] = [e.optimization for e in measures]
-
-# %%
-fig, (left, right) = plots.panels(2)
-plots.against_rank(parametric_ranks, errors, ax=left)
-plots.against_rank(parametric_ranks, dict(sorted(terms.items())), ax=right)
-study.figure(fig, 20)
-
-# %% [markdown]
-# The curves of the two methods coincide. The fit's residual is far below what the basis misses, so
-# the basis alone sets the error. We read *far* as a factor of 10.
-
-# %%
 projected, learned = np.reshape(list(errors.values()), (2, len(tests), -1))
 ratio = learned / projected
+
+# %% tags=["fold"]
+gaps = {f"GP-OpInf, μ = {value}": abs(row - 1) for value, row in zip(tests, ratio, strict=True)}
+fig, (left, middle, right) = plots.panels(3)
+plots.against_rank(parametric_ranks, errors, ax=left)
+plots.against_rank(parametric_ranks, gaps, "relative gap to SP-G's error", ax=middle)
+plots.against_rank(parametric_ranks, dict(sorted(terms.items())), ax=right)
+study.figure(
+    fig,
+    20,
+    caption="One model on the square, at three unseen placements of the discs. Its error hides "
+    "that of the intrusive model (left; their gap in the middle), because the basis "
+    "alone sets both (right).",
+)
+
+# %% [markdown]
+# The curves of the two methods coincide, so the middle panel shows their gap. The fit's residual is
+# far below what the basis misses, and the basis alone sets the error. We read *far* as a factor
+# of 10.
+
+# %% tags=["fold"]
 study.claim(
     "ac2d-parametric",
     20,
     says="The error is close to that of SP-G at every rank and test parameter.",
-    measured=f"It is between {ratio.min():.2f} and {ratio.max():.2f} times that of SP-G.",
+    measured=f"It is at most {ratio.max():.1f} times that of SP-G.",
     holds=ratio.max() < 2,
+    detail=f"Between {ratio.min():.4f} and {ratio.max():.4f}.",
 )
 
-# %%
+# %% tags=["fold"]
 share = np.max(np.divide(list(terms.values())[1::2], list(terms.values())[::2]))
 study.claim(
     "ac2d-optimization",
@@ -237,14 +280,21 @@ study.claim(
 rom, rows, times = learn(family, rank), {}, np.linspace(0, t_end, 5)
 for value, Y in solutions.items():
     prediction = rom.predict(Y[:, 0], times)
-    exact = Y[:, np.round(times / dt).astype(int)]
+    exact = Y[:, np.round(times / t[1]).astype(int)]
     rows |= {f"$u$, μ = {value}": prediction, f"error, μ = {value}": abs(exact - prediction)}
-study.figure(plots.fields(times, rows, times), 21)
+
+# %% tags=["fold"]
+study.figure(
+    plots.fields(times, rows, times),
+    21,
+    caption="Predictions for three unseen placements of the discs, each above its error, which "
+    "sits on the interface.",
+)
 
 # %% [markdown]
 # The error sits on the interface.
 
-# %%
+# %% tags=["fold"]
 relative = np.array([gpo.error_measures(rom, test).relative for test in tests.values()])
 study.claim(
     "ac2d-fields",
@@ -268,27 +318,37 @@ points, (value, Y) = sampled.cubature.points, next(iter(solutions.items()))
 pair = {"GP-OpInf": rom, "GP-OpInf, hyper-reduced": sampled}
 history = {name: gpo.error_measures(m, tests[value], area).history for name, m in pair.items()}
 
-# %%
+# %% tags=["fold"]
+x, x_sampled = (model.simulate(Y[:, 0], t) for model in pair.values())
+history["between the two"] = area * np.sum((x - x_sampled) ** 2, axis=0)
+later = {name: error[1:] for name, error in history.items()}  # the two start together
 fig, (left, right) = plots.panels(2)
 left.scatter(problem.x[points % n], problem.x[points // n], s=6, color="black")
 left.set(xlabel="$x$", ylabel="$y$", xlim=(-0.5, 0.5), ylim=(-0.5, 0.5), aspect="equal")
 left.set_title("sampled points", fontsize="medium")
-plots.history(t, history, "squared error", log=True, title=f"μ = {value}", ax=right)
-study.figure(fig, "hyper_reduction")
+plots.history(t[1:], later, "squared error", log=True, title=f"μ = {value}", ax=right)
+study.figure(
+    fig,
+    "hyper_reduction",
+    caption="The points at which a hyper-reduced model sums its potential (left). It differs "
+    "from the model that uses all points by far less than either errs (right).",
+)
 
 # %% [markdown]
-# The points gather where the interfaces of the training runs pass, and the two errors coincide.
+# The points gather where the interfaces of the training runs pass. The two errors coincide, and the
+# two models are much nearer to each other than to the full one.
 
-# %%
+# %% tags=["fold"]
 growth = np.max([gpo.error_measures(sampled, test).relative for test in tests.values()] / relative)
 rises = np.sum(np.diff(area * sampled.reduced_energy(sampled.simulate(Y[:, 0], t))) > ROUND_OFF)
+few = len(points) < n**2 / 5  # near ties decide which points are chosen, and how many
 study.finding(
     "ac2d-hyper-reduction",
-    None,
+    "hyper_reduction",
     says="Under a fifth of the points give an error within 10% of the exact model's.",
-    measured=f"With about {len(points) / n**2:.1g} of the points the error is {growth:.1f} times "
-    f"as large, and the sampled energy rises in {rises} steps.",
-    holds=len(points) < n**2 / 5 and growth < 1.1 and rises == 0,
+    measured=f"With {'under' if few else 'over'} a fifth of the points the error is {growth:.1f} "
+    f"times as large, and the sampled energy rises in {rises} steps.",
+    holds=few and growth < 1.1 and rises == 0,
     detail=f"{len(points)} of {n**2} points; the error is at most {growth:.3f} times as large.",
 )
 study.record(parametric_error=relative.max(), sampled_points=len(points), error_growth=growth)

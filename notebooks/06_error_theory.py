@@ -173,6 +173,7 @@ def column(sweep, field):
     return np.array([getattr(budget, field) for budget in sweep.values()])
 
 
+# %% tags=["fold"]
 def mark(ax, sweep, xlabel):
     if xlabel != RANK:
         ticks = list(sweep)[::2]
@@ -187,11 +188,9 @@ def draw(ax, sweep, fields, xlabel, title, ylabel="squared error"):
     mark(ax, sweep, xlabel)
 
 
-# %%
+# %% tags=["fold"]
 bounds = {"(B)": "bound", "projected gradients": "projected_bound", "residual": "residual_bound"}
 digits = [-10, 0, 10, 100, 1000, 10000]
-
-# %%
 fig, axes = plots.panels(6)
 for ax, (name, x) in zip(axes, [(n, x) for n in systems for x in (RANK, STEP, END)], strict=True):
     sweep = sweeps[name, x]
@@ -204,7 +203,13 @@ for ax, (name, x) in zip(axes, [(n, x) for n in systems for x in (RANK, STEP, EN
         ax.set_yscale("symlog", linthresh=10)
         ax.set(ylim=(-15, 2e4), yticks=digits, yticklabels=digits)
 fig.legend(ax.lines, ["true error", *bounds], loc="outside lower center", ncols=4, frameon=False)
-study.figure(fig, "bound")
+study.figure(
+    fig,
+    "bound",
+    caption="The paper's bound beside the true error, against the rank, the step and the final "
+    "time. For Allen–Cahn it follows the error; for the wave it is true, but has "
+    "thousands of digits.",
+)
 
 # %% [markdown]
 # For Allen–Cahn the bound follows the error as the rank rises and the step shrinks, some orders of
@@ -215,13 +220,11 @@ study.figure(fig, "bound")
 # For the wave the bound is **vacuous**: it exceeds the error of predicting zero. Note that its axis
 # is squeezed above 10: the bound has thousands of digits. We come back to this below.
 
-# %%
+# %% tags=["fold"]
 every = [budget for sweep in sweeps.values() for budget in sweep.values()]
 proved = [budget for budget in every if budget.rigorous]
 gaps = np.array([[getattr(b, f"log10_{field}") for field in bounds.values()] for b in proved])
 held = np.all(gaps >= np.log10([[b.error] for b in proved]), axis=0)
-
-# %%
 study.claim(
     "theory-bound",
     "Theorem 1",
@@ -232,7 +235,7 @@ study.claim(
     change="the proof's last inequality in place of C(T), for discrete time and local constants",
 )
 
-# %%
+# %% tags=["fold"]
 study.claim(
     "theory-projected",
     "Theorem 1",
@@ -245,7 +248,7 @@ study.claim(
 # %% [markdown]
 # ## The three terms and the two constants
 
-# %%
+# %% tags=["fold"]
 terms = {method: "error", "projection": "projection"}
 terms |= {"data": "data", "optimization": "optimization"}
 terms["optimization, projected"] = "projected_optimization"
@@ -257,7 +260,13 @@ for name, row in zip(systems, (axes[:3], axes[3:]), strict=True):
     draw(
         row[2], sweeps[name, RANK], {"$C_1$": "c1", "$C_2$": "c2"}, RANK, name, f"constants, {kind}"
     )
-study.figure(fig, "terms")
+study.figure(
+    fig,
+    "terms",
+    caption="The three terms of the bound against the rank and the step, and its two constants. "
+    "More modes lower the projection error, and only a shorter step lowers the data "
+    "error.",
+)
 
 # %% [markdown]
 # More modes lower the projection error and leave the data error, which is why the paper's errors
@@ -278,14 +287,14 @@ study.table({"step": steps[1:].astype(str)} | orders, "orders")
 # the step resolves the fastest mode, at $\Delta t < 0.005$. The budget looks inside the basis,
 # which is all that the proof needs, and sees the order sooner.
 
-# %%
+# %% tags=["fold"]
 last = [orders[f"{name}, budget"][-1] for name in systems]
 study.claim(
     "theory-data",
     "Theorem 1",
     says="A small enough step controls the data error.",
     measured=f"Its order in Δt is {last[0]:.1f} for the wave and {last[1]:.1f} for Allen–Cahn.",
-    holds=np.allclose(last, 4, atol=0.3),
+    holds=np.all(abs(np.subtract(last, 4)) < 0.3),
 )
 
 # %% [markdown]
@@ -329,11 +338,12 @@ print(f"the paper's constants for the wave at r = 10: C₁ = {c1:.0f}, C₂ = {c
 T = 0.1
 t = np.linspace(0, T, 101)
 circle = np.array([np.cos(t), -np.sin(t)])
-rom = gpo.fit(circle, t, gpo.Energy(np.eye(2)), rank=1, structure="conservative", check=False)
+options = {"structure": "conservative", "method": "paper", "check": False}
+rom = gpo.fit(circle, t, gpo.Energy(np.eye(2)), rank=1, **options)
 b = gpo.error_budget(rom, circle, t)
 stated = 4 * T**2 * (b.projection + b.data + b.optimization)
 
-# %%
+# %% tags=["fold"]
 study.claim(
     "theory-constant",
     "Theorem 1",
@@ -341,6 +351,7 @@ study.claim(
     measured=f"For an oscillator at T = {T} that gives {stated:.1e}, and the error is "
     f"{b.error:.1e}. The proof's last inequality gives {10**b.log10_bound:.1e}.",
     holds=b.error <= stated,
+    cause="error",
 )
 
 # %% [markdown]
@@ -359,25 +370,27 @@ study.claim(
 # The wave's $A$ has a null vector, a constant displacement. The inequality stands, but says nothing
 # of an error in the mean of $u$.
 
-# %%
+# %% tags=["fold"]
 in_energy = {method: "energy_error", "bound": "energy_bound"}
 fig, axes = plots.panels(3)
 for ax, x in zip(axes, (RANK, STEP, END), strict=True):
     draw(ax, sweeps["wave", x], in_energy, x, "wave", "squared error in the energy norm")
-study.figure(fig, "energy_norm")
+study.figure(
+    fig,
+    "energy_norm",
+    caption="In the energy norm, the wave's bound no longer grows exponentially with time, and "
+    "stays of use.",
+)
 
-# %%
+# %% tags=["fold"]
 b = sweeps["wave", END][wave.t[-1]]
 size = wave.problem.cell_size * wave.t[-1] * 2 * wave.problem.energy()(wave.states[:, 0])
 sound = all(b.energy_error <= b.energy_bound for b in every if b.energy_bound is not None)
-exponent = np.floor(b.log10_bound / 100) * 100
-
-# %%
 study.finding(
     "theory-energy-norm",
-    "Theorem 1",
+    "energy_norm",
     says="For the wave, the bound is of use only in the energy norm.",
-    measured=f"At r = {wave_rank} the Euclidean bound exceeds 10^{exponent:.0f}. "
+    measured=f"At r = {wave_rank} the Euclidean bound is about 10^{b.log10_bound:.0f}. "
     f"The energy norm proves a relative error below {np.sqrt(b.energy_bound / size):.1%}.",
     holds=sound and b.energy_bound < size < 10 ** min(b.log10_bound, 300),
     detail=f"true relative error {np.sqrt(b.energy_error / size):.1e}",
@@ -406,12 +419,12 @@ budgets, lost = {"SP-G": {}, "GP-OpInf": {}}, []
 
 # %%
 for r in gpo.progress(plate_ranks, "Plate"):
-    fitted = gpo.fit(data, rank=r, structure="conservative", method="paper", check=False)
+    fitted = gpo.fit(data, rank=r, **options)
     for name, rom in ("SP-G", gpo.galerkin(D, energy, fitted.basis)), ("GP-OpInf", fitted):
         budgets[name][r] = gpo.error_budget(rom, plate.states, plate.t, ddts=ddts, cell_size=cell)
     lost.append(gpo.error_measures(fitted, data, cell).gradient_projection)
 
-# %%
+# %% tags=["fold"]
 pushes = {name: column(sweep, "optimization") for name, sweep in budgets.items()}
 errors = {name: column(sweep, "energy_error") for name, sweep in budgets.items()}
 errors |= {f"{name}, bound": column(sweep, "energy_bound") for name, sweep in budgets.items()}
@@ -420,21 +433,26 @@ plots.against_rank(
     plate_ranks, pushes | {r"projection, of $\nabla H$": lost}, "optimization error", ax=left
 )
 plots.against_rank(plate_ranks, errors, "squared error in the energy norm", ax=right)
-study.figure(fig, "plate")
+study.figure(
+    fig,
+    "plate",
+    caption="On the plate, the intrusive model pays for the part of ∇H that the basis misses, "
+    "and the fitted one does not. The bound in the energy norm tells them apart.",
+)
 
 # %% [markdown]
 # The optimization error of SP-G levels off with the projection error of $\nabla H$, while that of
 # GP-OpInf falls. The Euclidean bound is vacuous for both, and the energy norm tells them apart.
 
-# %%
+# %% tags=["fold"]
 share, ratio = pushes["SP-G"] / lost, pushes["GP-OpInf"][-1] / lost[-1]
 study.claim(
     "theory-galerkin",
     14,
     says="The projection error of ∇H enters the error of SP-G, not of GP-OpInf.",
-    measured=f"On the plate at r = {plate_ranks[-1]}, the optimization error is {share[-1]:.1g} "
-    f"times that error for SP-G, and {'below' if ratio < 1e-6 else 'above'} 1e-6 times it for "
-    "GP-OpInf.",
+    measured=f"On the plate at r = {plate_ranks[-1]}, the optimization error is "
+    f"{'above' if share[-1] > 0.01 else 'below'} 1% of that error for SP-G, and "
+    f"{'below' if ratio < 1e-6 else 'above'} 1e-6 of it for GP-OpInf.",
     holds=share.min() > 0.01 and share.max() <= 1 and ratio < 1e-6,
     change="exact derivatives",
     detail=f"{share[-1]:.2g} and {ratio:.1e}",

@@ -9,7 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.transforms import ScaledTranslation
+from matplotlib.transforms import ScaledTranslation, blended_transform_factory
 
 from gpo_helpers.base.checks import Array
 
@@ -28,7 +28,7 @@ METHODS = {
 }
 PAPER_NAMES = {"paper": "GP-OpInf", "paper-v": "GP-OpInf-V", "paper-p": "GP-OpInf-P"}
 DASHES = ("-", "--", ":", "-.")
-PANEL = (4.4, 3.8)  # inches
+PANEL = (4.4, 4.0)  # inches
 PAGE = 10.2  # inches; a wider figure is shrunk to fit a notebook's column, and its text with it
 LETTER, HANDLE = 0.073, 0.5  # inches that a legend needs for a letter, and for a line with its gaps
 
@@ -39,11 +39,16 @@ def style(method: str) -> dict[str, Any]:
     return {"color": colour, "marker": marker, "markersize": 4.5, "markerfacecolor": "none"}
 
 
-def panels(count: int = 1, columns: int | None = None) -> tuple[Figure, list[Axes]]:
-    """A figure with `count` empty panels, listed row by row. Four make a square."""
+def panels(
+    count: int = 1, columns: int | None = None, *, height: float = PANEL[1]
+) -> tuple[Figure, list[Axes]]:
+    """A figure with `count` empty panels, listed row by row. Four make a square.
+
+    `height` is that of a row in inches, with its legends.
+    """
     columns = columns or (2 if count == 4 else min(count, 3))
     rows = ceil(count / columns)
-    size = (min(PANEL[0] * columns, PAGE), PANEL[1] * rows) if count > 1 else (6.0, 4.0)
+    size = (min(PANEL[0] * columns, PAGE), height * rows) if count > 1 else (6.0, height)
     figure = plt.figure(figsize=size, layout="constrained")
     axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
     for ax in axes:
@@ -60,11 +65,26 @@ def panel(ax: Axes | None, xlabel: str, ylabel: str, title: str) -> Axes:
     return ax
 
 
+def strip(ax: Axes, ylabel: str) -> Axes:
+    """A low panel under `ax`, which takes over its horizontal axis."""
+    inches = ax.figure.dpi_scale_trans + ScaledTranslation(0, 0, ax.transAxes)
+    frame = blended_transform_factory(ax.transAxes, inches)  # the layout needs a fixed height
+    below = ax.inset_axes((0, -0.8, 1, 0.65), transform=frame, sharex=ax)
+    below.set(xlabel=ax.get_xlabel(), ylabel=ylabel)
+    below.spines[["top", "right"]].set_visible(False)
+    below.locator_params(axis="y", nbins=3)
+    below.yaxis.set_major_formatter("{x:.2g}")  # a common factor would be written over `ax`
+    ax.tick_params(labelbottom=False)
+    ax.set_xlabel("")
+    return below
+
+
 def finish(ax: Axes) -> Figure:
     """Put the legend under the panel, where it can hide no data."""
     labels = ax.get_legend_handles_labels()[1]
     if len(labels) > 1:
-        below = ax.transAxes + ScaledTranslation(0, -0.45, ax.figure.dpi_scale_trans)
+        lowest = ax.child_axes[-1] if ax.child_axes else ax
+        below = lowest.transAxes + ScaledTranslation(0, -0.45, ax.figure.dpi_scale_trans)
         room = ax.figure.bbox.width / ax.figure.dpi * _share(ax)
         entry = HANDLE + LETTER * max(map(len, labels))
         ax.legend(
@@ -90,7 +110,8 @@ def lines(labels: Iterable[str]) -> list[dict[str, Any]]:
     looks = {name: style(name) for name in METHODS}
     for name, colour, marker in zip(others, shades(len(others)), cycle("osDdp")):
         looks[name] = style("projection") | {"color": colour, "marker": marker}
-    dashes = dict(zip(dict.fromkeys(rest for _, _, rest in parts), cycle(DASHES)))
+    qualifiers = sorted(dict.fromkeys(rest for _, _, rest in parts), key=bool)  # none is solid
+    dashes = dict(zip(qualifiers, cycle(DASHES)))
     return [
         looks[name] | {"label": name + comma + rest, "linestyle": dashes[rest], "linewidth": 1.3}
         for name, comma, rest in parts

@@ -126,7 +126,8 @@ def drift(
                 "Draw abs(H - H[0]) with history(..., log=True)."
             )
         curves[label] = np.maximum.accumulate(np.maximum(np.abs(H / H[0] - 1), EPS))
-    ylabel = "relative drift of the energy"
+    ax, ylabel = ax or panels()[1][0], "relative drift of the energy"
+    ax.update_datalim([(t[0], 1e4 * EPS)])  # a few decades, however small the drift
     return history(t, curves, ylabel, log=True, training_end=training_end, title=title, ax=ax)
 
 
@@ -185,15 +186,22 @@ def profiles(
     times: Sequence[float],
     ylabel: str = "$u$",
     *,
+    difference: bool = False,
     title: str = "",
     ax: Axes | None = None,
 ) -> Figure:
-    """The full solution (pale) under the reduced one (dashed), both (n, k), at a few times."""
+    """The full solution (pale) under the reduced one (dashed), both (n, k), at a few times.
+
+    `difference` adds a strip below with reduced − full, for curves that hide each other.
+    """
     ax = look.panel(ax, "$x$", ylabel, title)
+    strip = look.strip(ax, "difference") if difference else None
     for (j, label), colour in zip(_instants(t, times), look.shades(len(times)), strict=True):
         ax.plot(x, full[:, j], color=colour, linewidth=3.5, alpha=0.35)
         ax.plot(x, reduced[:, j], color=colour, linewidth=1.1, linestyle="--")
         ax.plot([], [], color=colour, label=label)
+        if strip:
+            strip.plot(x, reduced[:, j] - full[:, j], color=colour, linewidth=0.8)
     ax.plot([], [], color="0.3", linewidth=3.5, alpha=0.35, label="full")
     ax.plot([], [], color="0.3", linewidth=1.1, linestyle="--", label="reduced")
     return look.finish(ax)

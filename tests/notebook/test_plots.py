@@ -69,6 +69,8 @@ def test_profiles_name_the_time_that_they_show():
     (ax,) = plots.profiles([0, 1], [0, 0.5, 1], states, -states, [0.6]).axes
     assert legend(ax)[0] == "$t$ = 0.5"
     assert [list(line.get_ydata()) for line in ax.lines[:2]] == [[1, 4], [-1, -4]]
+    (ax,) = plots.profiles([0, 1], [0, 0.5, 1], states, -states, [0.6], difference=True).axes
+    assert list(ax.child_axes[0].lines[0].get_ydata()) == [-2, -8]
 
 
 def test_pictures_have_x_across():

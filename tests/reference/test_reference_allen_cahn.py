@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import gpo_helpers as gpo
 
@@ -35,13 +34,13 @@ def galerkin_error(problem, data, rank):
 def test_energy_on_the_line(states):
     H = LINE.cell_size * LINE.energy()(states)
     expected = [-0.07554, -0.17517, -0.26927, -0.36054, -0.40612, -0.42950]
-    assert_allclose(H[::1000], expected, atol=5e-6)
+    assert H[::1000] == pytest.approx(expected, abs=5e-6)
     assert np.all(np.diff(H) < 0)
 
 
 @pytest.mark.parametrize(("rank", "expected"), [(5, 4.2e-7), (10, 1.5e-12), (15, 5e-16)])
 def test_projection_error_on_the_line(data, rank, expected):
-    assert_allclose(errors(data, rank, method="paper").projection, expected, rtol=0.04)
+    assert errors(data, rank, method="paper").projection == pytest.approx(expected, rel=0.04, abs=0)
 
 
 @pytest.mark.parametrize(
@@ -51,13 +50,12 @@ def test_projection_error_on_the_line(data, rank, expected):
 def test_the_papers_method_levels_off(data, rank, solver, ridge):
     """At rank 80, F is singular to round-off, and the plateau needs the notebook's ridge."""
     error = errors(data, rank, method="paper", solver=solver, ridge=ridge).approximation
-    assert_allclose(error, 1e-14, rtol=0.1)
+    assert error == pytest.approx(1e-14, rel=0.1, abs=0)
 
 
 def test_matched_pairs_pass_the_plateau(data):
-    assert_allclose(
-        [errors(data, 20).approximation, galerkin_error(LINE, data, 20)], 9e-19, rtol=0.06
-    )
+    found = [errors(data, 20).approximation, galerkin_error(LINE, data, 20)]
+    assert found == pytest.approx([9e-19, 9e-19], rel=0.06, abs=0)
 
 
 @pytest.mark.parametrize("structure", ["dissipative", "gradient_flow"])
@@ -90,4 +88,4 @@ def test_an_unseen_parameter_on_the_square():
         rom = gpo.fit(data, rank=rank, structure="dissipative", method="paper", check=False)
         e = gpo.error_measures(rom, test, SQUARE.cell_size)
         found = [e.projection, e.approximation, galerkin_error(SQUARE, test, rank)]
-        assert_allclose(found, [projection, error, error], rtol=5e-3)
+        assert found == pytest.approx([projection, error, error], rel=5e-3, abs=0)

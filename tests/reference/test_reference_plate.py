@@ -1,4 +1,8 @@
-"""The plate against values from an independent implementation, and against exact answers."""
+"""The plate against values from an independent implementation, and against exact answers.
+
+The snapshots have a rank of about 30. Round-off picks the modes beyond it, so a model that uses
+them is held to bounds, and not to digits.
+"""
 
 import numpy as np
 import pytest
@@ -44,9 +48,10 @@ def test_the_full_model(plate, states):
     assert plate.cell_size * plate.dt * np.sum(states[:, 1:] ** 2) == pytest.approx(AT_REST, 0.02)
 
 
-@pytest.mark.parametrize("rank", [20, 30, 60])
-def test_differences_do_worse_than_a_plate_at_rest(plate, differences, rank):
-    assert measure(plate, differences, rank, "paper").approximation == pytest.approx(1.3e-7, 0.2)
+def test_differences_do_worse_than_a_plate_at_rest(plate, differences):
+    within, *beyond = (measure(plate, differences, r, "paper").approximation for r in (20, 30, 60))
+    assert within == pytest.approx(1.3e-7, rel=0.2)
+    assert min(beyond) > AT_REST
 
 
 def test_exact_derivatives_give_the_papers_figure(plate, exact):
@@ -61,10 +66,11 @@ def test_exact_derivatives_give_the_papers_figure(plate, exact):
 
 
 def test_the_intrusive_model_stalls_with_the_projection_of_the_gradient(plate, exact):
-    rom = gpo.galerkin(plate.operator, plate.energy(), exact.basis)
-    errors = gpo.error_measures(rom, exact, plate.cell_size)
-    assert errors.approximation == pytest.approx(1.2e-7, rel=0.1)
-    assert errors.gradient_projection == pytest.approx(1.4e3, rel=0.1)
+    roms = (gpo.galerkin(plate.operator, plate.energy(), exact.basis.truncate(r)) for r in (25, 60))
+    within, beyond = (gpo.error_measures(rom, exact, plate.cell_size) for rom in roms)
+    assert within.approximation == pytest.approx(1.2e-7, rel=0.1)
+    assert beyond.approximation > AT_REST
+    assert beyond.gradient_projection == pytest.approx(1.4e3, rel=0.1)
 
 
 @pytest.mark.parametrize("rank", [35, 45, 60])
