@@ -97,11 +97,7 @@ class Plate(Problem):
     @cached_property
     def _energy(self) -> Energy:
         x, K, M = self._assembly
-        mass = _factor(M)
-
-        def apply(y: Array) -> Array:
-            return np.concatenate([K @ y[: x.size], mass.solve(y[x.size :])])
-
+        apply = _Gradient(K, M)
         return Energy(LinearOperator((2 * x.size,) * 2, apply, apply, apply, float, apply))
 
     def _run(self, state: Array, steps: Steps, mu: float | None, marks: Marks) -> Iterator[int]:
@@ -115,6 +111,25 @@ class Plate(Problem):
                 u, v = u + h * w, 2 * (M @ w) - v
                 marks.keep(step, np.concatenate([u, v])[None])
                 yield step + 1
+
+
+@dataclass(frozen=True, eq=False)
+class _Gradient:
+    """[u; v] ↦ [K u; M⁻¹ v]. A pickle leaves out the factors of M, which cannot be pickled."""
+
+    K: Matrix
+    M: Matrix
+
+    @cached_property
+    def mass(self) -> Any:
+        return _factor(self.M)
+
+    def __call__(self, y: Array) -> Array:
+        u, v = np.split(y, 2)
+        return np.concatenate([self.K @ u, self.mass.solve(v)])
+
+    def __reduce__(self) -> tuple[type, tuple[Matrix, Matrix]]:
+        return _Gradient, (self.K, self.M)
 
 
 def _factor(S: Matrix) -> Any:

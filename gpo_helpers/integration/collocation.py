@@ -43,12 +43,12 @@ def coupling(stages: int) -> Array:
 
 
 def moments(energy: Energy, a: Array, delta: Array) -> Array:
-    """The potential's part of the g_j on the path from a with the Δ_j in `delta`, both (s, r)."""
+    """The potential's part of the g_j on the path from a. They and the Δ_j are stacked, (s r,)."""
+    if energy.potential is not None and len(delta) == len(a):
+        return energy.potential.mean(a, a + delta)
+    delta = delta.reshape(-1, len(a))
     stages, total = len(delta), np.zeros(delta.shape)
     for V in potentials(energy):
-        if stages == 1:
-            total += V.mean(a, a + delta[0])
-            continue
         blind = isinstance(V, BlackBox) and V.value_of is None
         degree = BLIND_NODES if blind else None if isinstance(V, BlackBox) else V.density.degree
         path, tests = rule(degree, stages)
@@ -60,7 +60,7 @@ def moments(energy: Energy, a: Array, delta: Array) -> Array:
             defect = chain_rule_defect(after - before, slope, abs(after) + abs(before), bend)
             g = corrected(g.ravel(), delta.ravel(), defect).reshape(g.shape)
         total += g
-    return total
+    return total.ravel()
 
 
 def power_balance(operator: Array, h: float, g: Array, u: Array) -> Array:

@@ -13,7 +13,7 @@ from gpo_helpers.integration.layout import Layout, Work
 from gpo_helpers.integration.stepping import Stepper
 
 STRIDE = 2**25  # multiplications per iteration, summed over the steps of one call: about 50 ms
-OVERHEAD = 200_000  # multiplications that take as long as the Python of one step in NumPy
+OVERHEAD = 10_000  # entries of a lift that take NumPy as long as all the Python of a small step
 PATIENCE = 30_000  # small steps in NumPy, a few seconds in all, after which compiling pays
 
 _spent = 0.0

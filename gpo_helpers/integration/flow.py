@@ -1,5 +1,6 @@
 """Trajectories of a reduced energy, by the cheapest exact path, for any operator."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -140,7 +141,7 @@ class Flow:
         keeps_budget = accounts or (inner.size and not _is_closed(stepper))
         budget = np.zeros((len(edges), 2)) if keeps_budget else None
         marks = Marks(edges, np.empty((len(edges), len(state))), budget)
-        with one_blas_thread():
+        with nullcontext() if self.is_linear else one_blas_thread():
             done = finish(stepper.run(state / self.scale, steps, marks), int(edges[-1]))
             marks, reached = marks.until(done), np.count_nonzero(step + (fraction > 0) <= done)
             rows = slice(None) if marked else edges.searchsorted(step[:reached])

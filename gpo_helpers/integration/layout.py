@@ -57,21 +57,44 @@ class Rules(NamedTuple):
     pairs: Array  # ∫ P_j φ_k φ_l, where the φ weigh a path's start, end and bulge
 
 
+class Cubic(NamedTuple):
+    """The memory of `kernels.cubic`."""
+
+    anchors: Array
+    hessians: Array  # at the anchors, each as one row
+    stacked: Array  # the same memory, as matrices on top of each other
+    base: Array  # the path at which the model was made
+    at_base: Array
+    slopes: Array  # of the model, for each moment
+    flat: Array  # the same memory, with each square as one row
+    packed: Array
+    mixed: Array
+
+    @classmethod
+    def blank(cls, stages: int, size: int, monomials: int) -> "Cubic":
+        rows = stages + 1
+        anchors, base = np.full((2, rows, size), np.inf)
+        hessians, flat = _zeros(rows, size**2), _zeros(stages**2, size**2)
+        stacked, slopes = (
+            hessians.reshape(rows * size, size),
+            flat.reshape(stages, stages * size, size),
+        )
+        at_base, packed, mixed = _zeros(stages, size), _zeros(monomials), _zeros(rows * size)
+        return cls(anchors, hessians, stacked, base, at_base, slopes, flat, packed, mixed)
+
+
 class Work(NamedTuple):
     """The kernel's memory. A path has a start, an end and, with two stages, a bulge Δ_1."""
 
     variables: Array  # of the tensor, for each of those
-    anchors: Array  # the variables at which a cubic's Hessians were taken
-    hessians: Array  # each as one row
-    stacked: Array  # the same memory, as matrices on top of each other
-    mixed: Array
+    moments: Array  # of its gradient
+    cubic: Cubic
     levels: Array  # monomials of the lower degrees
     monomials: Array  # their moments
     fields: Array
     partials: Array  # their moments
     registers: Array
     x: Array
-    g: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,21 +130,18 @@ class Layout:
 
     def work(self, stages: int, r: int) -> Work:
         (size, monomials), lifted = self.tensor.matrix.shape, len(self.points.offset)
-        hessians, registers = _zeros(stages + 1, size * size), _zeros(*self.constants.shape, LANES)
+        registers = _zeros(*self.constants.shape, LANES)
         registers[:] = self.constants[..., None]
         return Work(
             variables=np.zeros((stages + 1, size)),
-            anchors=np.full((stages + 1, size), np.inf),
-            hessians=hessians,
-            stacked=hessians.reshape((stages + 1) * size, size),
-            mixed=np.zeros((stages + 1) * size),
+            moments=_zeros(stages, size),
+            cubic=Cubic.blank(stages, size, monomials),
             levels=_zeros(self.tensor.degree - 2, monomials),
             monomials=_zeros(stages, monomials),
             fields=_zeros(stages + 1, lifted),
             partials=_zeros(stages, lifted),
             registers=registers,
             x=np.zeros(r),
-            g=np.zeros(r + 1),
         )
 
 
@@ -177,7 +197,8 @@ def _stack(parts: Sequence[Potential]) -> tuple[Array, list[list[int]]]:
 def _zeros(*shape: int) -> Array:
     """Zeros that start on a line of the cache."""
     memory = np.zeros(prod(shape) + LINE)
-    return memory[-memory.ctypes.data // memory.itemsize % LINE :][: prod(shape)].reshape(shape)
+    address = memory.__array_interface__["data"][0]
+    return np.ndarray(shape, float, memory, offset=-address % (8 * LINE))
 
 
 def _lined(matrix: Array) -> Array:

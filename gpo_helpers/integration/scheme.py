@@ -130,6 +130,8 @@ def schedule(t: Array, dt: float | None) -> Iterator[tuple[int, int, int, float]
 
 
 def _stretches(lengths: Array) -> list[tuple[int, float]]:
+    if not lengths.size:
+        return []
     edges = np.append(0.0, np.cumsum(lengths))
     return [(last - first, h) for first, last, _, h in schedule(edges, None)]
 

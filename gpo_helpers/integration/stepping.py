@@ -100,7 +100,9 @@ class Stepper:
         """Fill the marks. Yield the count of steps done at times, and stop at one that fails."""
         end, r = int(marks.edges[-1]), len(state)
         stride = min(self.stride, end, 1 + BUFFER // r)
-        states, record = np.empty((stride + 1, r)), np.empty((2, stride, self.stages * r))
+        record = np.empty((2, 1 if marks.budget is None else stride, self.stages * r))
+        every = len(marks.edges) == end + 1  # the marks can then take the states as they come
+        states = marks.states if every else np.empty((stride + 1, r))
         marks.states[0] = states[0] = state
         # A black box hides its stiff part, so the plain iteration would be slow at best.
         plain = not any(isinstance(V, BlackBox) for V in potentials(self.energy))
@@ -123,7 +125,11 @@ class Stepper:
                         return
                     (states[1], budget), done, it = found, 1, None
                 marks.keep(step, states[1 : done + 1], budget)
-                states[0], step = states[done], step + done
+                if every:
+                    states = states[done:]
+                else:
+                    states[0] = states[done]
+                step += done
                 if done < len(u) and fresh < step:
                     it, fresh = self.linearize(h, states[0]), step
                 yield step
@@ -154,7 +160,7 @@ class Stepper:
     def march(self, it: Iteration, states: Array, u: Array, record: Array) -> int:
         """A step from states[0] on for each row of u, until one fails. Returns their count.
 
-        Each fills a row of `states`, and of `record` with its Δ and with what K made that from.
+        Each fills a row of `states`. While `record` has room, it keeps Δ and what K made that from.
         """
         for step, a in enumerate(states[: len(u)]):
             affine, push = self._affine(a), it.G @ u[step] if u.size else 0.0
@@ -171,7 +177,7 @@ class Stepper:
             if state != CONVERGED:
                 return step
             it.remember(force)
-            record[0, step], record[1, step] = delta, total
+            record[:, min(step, record.shape[1] - 1)] = delta, total
             np.add(a, delta[: len(a)], out=states[step + 1])
         return len(u)
 
@@ -243,12 +249,12 @@ class Stepper:
         return g if self.stages == 1 else np.append(g, np.zeros_like(g))
 
     def _force(self, C: Matrix | None, a: Array, delta: Array) -> Array:
-        N = moments(self.energy, a, delta.reshape(self.stages, -1)).ravel()
+        N = moments(self.energy, a, delta)
         return N if C is None else N - C @ delta
 
     def _size(self, a: Array, push: Any, delta: Array) -> Any:
-        return max(_norm(a), _norm(push), self.floor) or _norm(delta) or 1.0
+        return max(_norm(a), _norm(push) if self.inputs else 0.0, self.floor) or _norm(delta) or 1.0
 
 
 def _norm(x: Any) -> Any:
-    return np.sqrt(np.dot(x, x))
+    return np.sqrt(x @ x)

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 from systems import avf
@@ -90,3 +92,18 @@ def test_stiffness_matrix_is_minus_the_laplacian(scheme, boundary, grid, mode):
 def test_bad_settings_are_refused(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_a_model_of_the_plate_pickles():
+    plate, t = gpo.Plate(cells=(3, 2, 1)), 1e-4 * np.arange(9)
+    states = plate.solve(t)
+    model = gpo.galerkin(plate.operator, plate.energy(), gpo.pod(states, 3, blocks=2))
+    copy = pickle.loads(pickle.dumps(model))
+    assert gpo.relative_error(model.predict(states[:, 0], t), copy.predict(states[:, 0], t)) < 1e-12
+
+
+def test_a_solution_that_cannot_fit_or_finish_is_refused_at_once():
+    with pytest.raises(ValueError, match=r"1,000,000 times takes 8,000\.0 GB.*fewer times"):
+        gpo.KdV(n=10**6).solve(np.arange(1e6))
+    with pytest.raises(ValueError, match="time steps, which no run could finish"):
+        gpo.KdV(n=16).solve([0, 1e20])

@@ -18,6 +18,14 @@ H = gpo.Energy(np.eye(2), sympy.Symbol("u") ** 4)
 model = gpo.galerkin([[0, 1], [-1, 0]], H, gpo.pod(np.eye(2), 2), dt=0.01)
 model.simulate([1, 0], [0, 400])  # long enough to be compiled
 """
+SMALL_KERNEL = """
+from gpo_helpers.integration.iteration import judge
+from gpo_helpers.integration.kernels import jit
+inner = jit.kernel(judge)
+@jit.entry
+def f():
+    return inner(0, 1e-15, 0.0, 0.0, 1.0)[0]
+"""
 
 
 def python(code, **options):
@@ -36,19 +44,31 @@ def test_every_public_name_exists():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="finds the user's cache folder as on Linux")
-def test_a_read_only_install_compiles_once(tmp_path):
+def test_a_read_only_install_compiles_once_and_again_after_a_change(tmp_path):
     package = tmp_path / "gpo_helpers"
     shutil.copytree(
         Path(gpo.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__")
     )
     (package / "integration" / "__pycache__").touch()  # unlike permissions, a file stops root too
     env = {**os.environ, "XDG_CACHE_HOME": str(tmp_path / "cache"), "NUMBA_CACHE_DIR": ""}
-    code = MODEL + (
-        "from gpo_helpers.integration.kernels.march import march\n"
-        "print(len(march.stats.cache_misses), len(march.stats.cache_hits))"
+    # A small kernel stands in for the real one, which would take as long as all other tests.
+    (package / "integration" / "small.py").write_text(SMALL_KERNEL)
+    code = (
+        "from gpo_helpers.integration.small import f, jit\n"
+        "print(jit.is_ready(f), f(), len(f.stats.cache_misses), len(f.stats.cache_hits))"
     )
-    assert python(code, cwd=tmp_path, env=env) == ["1", "0"]
-    assert python(code, cwd=tmp_path, env=env) == ["0", "1"]
+    assert python(code, cwd=tmp_path, env=env) == ["False", "1", "1", "0"]
+    assert python(code, cwd=tmp_path, env=env) == ["True", "1", "0", "1"]
+    used = package / "integration" / "iteration.py"
+    used.write_text(used.read_text("utf-8").replace("8 * EPS", "EPS / 8"), "utf-8")
+    assert python(code, cwd=tmp_path, env=env) == ["False", "0", "1", "0"]
+
+
+def test_small_work_does_not_wait_for_the_compiler(tmp_path):
+    code = MODEL.replace("400", "4") + (
+        "from gpo_helpers.integration.kernels.march import march\nprint(len(march.signatures))"
+    )
+    assert python(code, env={**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}) == ["0"]
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")

@@ -31,8 +31,13 @@ def kernel(function: Callable[..., Any]) -> Any:
     return numba.njit(function, **INNER)
 
 
+def inlined(function: Callable[..., Any]) -> Any:
+    """A kernel that becomes part of its caller, since a call would copy its many arrays' shapes."""
+    return numba.njit(function, forceinline=True, **INNER)
+
+
 def strict(function: Callable[..., Any]) -> Any:
-    """As `kernel`, for scalar arithmetic whose order matters. It becomes part of its caller."""
+    """As `inlined`, for arithmetic whose order matters."""
     return numba.njit(function, forceinline=True, **INNER | {"fastmath": {"contract"}})
 
 

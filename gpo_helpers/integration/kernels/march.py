@@ -7,8 +7,9 @@ import numpy as np
 
 from gpo_helpers.base.checks import Array
 from gpo_helpers.integration.iteration import CONVERGED, ITERATIONS, ORDER, RUNNING, judge
-from gpo_helpers.integration.kernels.jit import entry, kernel
-from gpo_helpers.integration.kernels.monomials import anchor, mix, monomial_moments
+from gpo_helpers.integration.kernels.cubic import cubic_moments
+from gpo_helpers.integration.kernels.jit import entry, inlined, kernel
+from gpo_helpers.integration.kernels.monomials import monomial_moments
 from gpo_helpers.integration.kernels.points import point_moments
 from gpo_helpers.integration.kernels.vectors import (
     add_product,
@@ -25,7 +26,7 @@ STALE = 0.1  # share of an iterate's error that a cubic's old anchors may add to
 _judge = kernel(judge)
 
 
-@kernel
+@inlined
 def _lift(T: Any, V: Any, W: Any, row: int, a: Array, delta: Array) -> None:
     """What the potential depends on in one row of the path: at a, at a + Δ_0, or along Δ_1."""
     x, variables, fields, r = W.x, W.variables[row], W.fields[row], len(a)
@@ -41,10 +42,10 @@ def _lift(T: Any, V: Any, W: Any, row: int, a: Array, delta: Array) -> None:
     add_product(V.matrix, x, fields)
 
 
-@kernel
+@inlined
 def _moments(T: Any, V: Any, rules: Any, W: Any, delta: Array, near: float, N: Array) -> float:
     """`collocation.moments` of the lifted path. Returns how far a cubic's anchors are from it."""
-    stages, r, g, defect, away = len(W.partials), len(W.x), W.g, 0.0, 0.0
+    stages, r, g, defect, away = len(W.partials), len(W.x), W.x, 0.0, 0.0
     for j in range(stages):
         clear(W.partials[j])
     for part in range(len(V.sizes)):
@@ -60,22 +61,18 @@ def _moments(T: Any, V: Any, rules: Any, W: Any, delta: Array, near: float, N: A
     if not len(T.active):
         return away
     if T.degree == 3:
-        away = anchor(T, W.variables, near, W.anchors, W.hessians, W.levels[0])
+        away = cubic_moments(T, rules.pairs, W.variables, near, W.cubic, W.moments)
     else:
         monomial_moments(T.table, rules, W.variables, W.levels, W.monomials)
+        for j in range(stages):
+            product(T.matrix, W.monomials[j], W.moments[j])
     for j in range(stages):
-        if T.degree == 3:
-            mix(rules.pairs[j], W.variables, W.anchors, W.mixed)
-            clear(g)
-            add_product(W.stacked, W.mixed, g)
-        else:
-            product(T.matrix, W.monomials[j], g)
         for i in range(len(T.active)):
-            N[j * r + T.active[i]] += g[i]
+            N[j * r + T.active[i]] += W.moments[j, i]
     return away
 
 
-@kernel
+@inlined
 def _advance(W: Any) -> None:
     """Start the next path at the end of this one."""
     copy(W.variables[1], W.variables[0])
@@ -112,7 +109,8 @@ def march(
     )
     _lift(T, V, W, np.int64(0), states[0], previous)
     for step in range(len(u)):
-        a, delta, total = states[step], record[0, step], record[1, step]
+        kept = min(step, record.shape[1] - 1)
+        a, delta, total = states[step], record[0, kept], record[1, kept]
         product(A, a, affine)
         product(G, u[step], push)
         for j in range(len(a)):

@@ -3,7 +3,7 @@
 import math
 
 from gpo_helpers.base.checks import Array
-from gpo_helpers.integration.kernels.jit import index, kernel
+from gpo_helpers.integration.kernels.jit import index, inlined, kernel
 
 
 @kernel
@@ -39,7 +39,7 @@ def add_product(M: Array, x: Array, out: Array) -> None:
             out[j] += x0 * M[i, j]
 
 
-@kernel
+@inlined
 def on_path(Z: Array, first: int, shapes: Array, out: Array, length: int) -> None:
     """Some columns of a path at one node. The rows of Z are its start, its end and any bulge."""
     share, bulge = shapes[0], shapes[len(shapes) - 1]
