@@ -21,10 +21,10 @@ T = TypeVar("T")
 
 EXACT = 2e8  # operations below which a full decomposition costs no time worth saving
 SPARE = 20  # columns of the sketch beyond the rank, at least
-ITERATIONS = 3  # at most, of two passes each; one is the rule
+PASSES = 8  # at most; four are the rule
 GAP = 0.3  # the sketch's last singular value over the last one wanted, below which it is converged
-LARGE = 2**25  # entries above which two passes are worth saving where they would change little:
-NEGLIGIBLE = 0.03  # of the first dropped singular value, which adds under 0.1% to the error
+LARGE = 2**25  # entries above which fewer than four passes do, if they err by less than
+NEGLIGIBLE = 0.03  # of the first dropped singular value. That adds about 0.1% at most
 FLOOR = 1e-14  # of the first singular value: round-off
 CACHE = 2**17  # entries of a matrix that is worked on within the processor's cache
 
@@ -34,7 +34,7 @@ class Factors(NamedTuple):
 
     U: Array  # (n, l)
     s: Array  # (l,)
-    W: Array  # (k, l), which is Yᵀ U
+    W: Array  # (k, l), with columns of the lengths s
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,18 +124,19 @@ def leading_svd(Y: Blocks, rank: int) -> list[Factors]:
     """Factors of each matrix, with more columns than `rank`. The first `rank` are sound."""
     random = np.random.default_rng(0)
     W = [_sketch(shape, rank, random) for shape in Y.shapes]
-    for iteration in range(ITERATIONS + 1):
-        Q = Y.times(W)
-        for M in Q:
-            _orthonormalise(M)
-        del M
-        W = Y.transposed_times(Q)
-        R = [_orthonormalise(M) for M in W]
-        done = (_converged(M, shape, rank, iteration) for M, shape in zip(R, Y.shapes, strict=True))
-        if iteration == ITERATIONS or all(done):
+    Q: list[Array] = []
+    for passes in range(1, PASSES + 1):  # each leaves Y ≈ Q core Wᵀ
+        if passes % 2:
+            Q.clear()  # the largest arrays of a fit go before the next are made
+            Q = Y.times(W)
+            cores = [_orthonormalise(M) for M in Q]
+        else:
+            W = Y.transposed_times(Q)
+            cores = [_orthonormalise(M).T for M in W]
+        pairs = zip(cores, Y.shapes, strict=True)
+        if passes > 1 and all(_converged(core, shape, rank, passes) for core, shape in pairs):
             break
-        Q.clear()  # the largest arrays of a fit go before the next are made
-    return list(map(_factors, Q, R, W))
+    return list(map(_factors, Q, cores, W))
 
 
 def _sketch(shape: tuple[int, int], rank: int, random: np.random.Generator) -> Array:
@@ -147,26 +148,29 @@ def _sketch(shape: tuple[int, int], rank: int, random: np.random.Generator) -> A
     return np.eye(k) if width == k else random.standard_normal((k, width))
 
 
-def _converged(R: Array, shape: tuple[int, int], rank: int, iteration: int) -> bool:
-    if len(R) == min(shape):  # the sketch spans the whole matrix
+def _converged(core: Array, shape: tuple[int, int], rank: int, passes: int) -> bool:
+    if len(core) == min(shape):  # the sketch spans the whole matrix
         return True
-    s = np.linalg.svd(R, compute_uv=False)
-    if iteration > 0:
-        return s[-1] <= max(GAP * s[rank - 1], FLOOR * s[0])
-    # The first sketch errs by about the norm of all that lies beyond it, and that is at most this.
-    beyond = s[-1] * np.sqrt(min(shape))
-    return prod(shape) > LARGE and beyond <= NEGLIGIBLE * s[rank]
+    s = np.linalg.svd(core, compute_uv=False)
+    if passes >= 4:
+        return passes % 2 == 0 and s[-1] <= max(GAP * s[rank - 1], FLOOR * s[0])
+    # Two passes err by about the norm of all that lies beyond the sketch, which is at most this.
+    # A third shrinks that by the fall of the spectrum from the last mode to the sketch's end.
+    excess = s[-1] * np.sqrt(min(shape))
+    if passes == 3 and excess > 0:
+        excess *= s[-1] / s[rank - 1]
+    return prod(shape) > LARGE and excess <= NEGLIGIBLE * s[rank]
 
 
-def _factors(Q: Array, R: Array, W: Array) -> Factors:
-    """The factors of Q Rᵀ Wᵀ. Q is overwritten."""
-    U, s, _ = np.linalg.svd(R.T)
+def _factors(Q: Array, core: Array, W: Array) -> Factors:
+    """The factors of Q core Wᵀ. Q is overwritten."""
+    U, s, _ = np.linalg.svd(core)
     # The sign of a singular vector is arbitrary. A fixed one makes runs comparable.
     probe = np.random.default_rng(0).standard_normal(len(Q))
     U *= np.where(probe @ Q @ U < 0, -1, 1)
     for slab in _slabs(Q):
         slab[:] = slab @ U
-    return Factors(Q, s, W @ (R @ U))
+    return Factors(Q, s, W @ (core.T @ U))
 
 
 @one_blas_thread()

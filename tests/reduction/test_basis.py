@@ -149,15 +149,24 @@ def test_bad_options_are_named(options, message):
         gpo.pod(matrix(np.ones(6), 10), **options)
 
 
-def test_one_sketch_serves_only_where_it_is_as_good(monkeypatch):
+def test_fewer_passes_serve_only_where_they_are_as_good(monkeypatch):
     """A floor of noise right after the rank is the case that a first sketch gets most wrong."""
     floor = np.where(J <= 8, 1.0, 1e-9)
-    for values in [*SPECTRA.values(), 0.5**J, 0.6**J, floor, np.where(J == 9, 1e-6, floor)]:
+    floors = [np.maximum(0.5**J, level) for level in 10 ** -np.arange(2, 6, 0.5)]
+    for values in [*SPECTRA.values(), 0.6**J, *floors, floor, np.where(J == 9, 1e-6, floor)]:
         Y = matrix(values)
         iterated = error(Y, gpo.pod(Y, 8).modes)
         with monkeypatch.context() as patch:
             patch.setattr(svd, "LARGE", 0)
             assert error(Y, gpo.pod(Y, 8).modes) <= 1.001 * iterated
+
+
+def test_a_tolerance_is_met_after_fewer_passes(monkeypatch):
+    monkeypatch.setattr(svd, "LARGE", 0)
+    for floor in (0, 1e-10):
+        Y = matrix(np.maximum(0.5**J, floor))
+        basis = gpo.pod(Y, tolerance=1e-5)
+        assert error(Y, basis.modes) <= 1e-5 * np.linalg.norm(Y) < least_error(Y, basis.rank - 1)
 
 
 @pytest.mark.parametrize("options", [{"rank": (9, 2, 5)}, {"tolerance": 1e-3}], ids=str)

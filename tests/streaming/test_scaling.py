@@ -179,11 +179,12 @@ class TestOnOneMachine:
         assert np.all(stored.reads == reads)
         assert stored.largest <= tiles.PANEL
 
-    def test_a_large_matrix_with_a_steep_spectrum_takes_two_passes(self, monkeypatch):
+    @pytest.mark.parametrize(("floor", "reads"), [(0, 2), (1e-3, 3)])
+    def test_a_large_matrix_with_a_steep_spectrum_takes_few_passes(self, monkeypatch, floor, reads):
         monkeypatch.setattr(svd, "LARGE", 0)
-        stored = Counted(np.eye(N, K) * 0.5 ** np.arange(K), (13, 7))
-        np.testing.assert_allclose(gpo.pod(stored, 5).singular_values, 0.5 ** np.arange(5))
-        assert np.all(stored.reads == 2)
+        stored = Counted(np.eye(N, K) * np.maximum(0.5 ** np.arange(K), floor), (13, 7))
+        np.testing.assert_allclose(gpo.pod(stored, 5).singular_values, 0.5 ** np.arange(5), 1e-6)
+        assert np.all(stored.reads == reads)
 
     def test_a_flat_spectrum_takes_eight_passes(self):
         stored = Counted(np.random.default_rng(0).standard_normal((N, K)), (13, 7))
