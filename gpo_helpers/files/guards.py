@@ -28,7 +28,7 @@ def existing_file(path: object) -> Path:
         others = (other.name for other in file.parent.glob("*"))
         raise FileNotFoundError(f"There is no file {path}.{nearest(file.name, others)}")
     if not file.is_file():
-        raise ValueError(f"{path} is a folder or a device, but path must name one file.")
+        raise ValueError(f"{path} is a folder or a device, but path must name a file.")
     return file
 
 

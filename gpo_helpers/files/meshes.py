@@ -49,7 +49,10 @@ def read_mesh(path: str | os.PathLike[str], states: str | None = None) -> Any:
                         raise IndexError("a cell has a point that the mesh lacks")
                     cells.append((kind, nodes.astype(int) + sum(map(len, points))))
                 points.append(coordinates)
+        try:
             return meshio.Mesh(_trimmed(np.vstack(points).astype(float)), _merged(cells))
+        except KeyError as error:
+            raise ValueError(f"meshio lacks cells of type {error}. Export linear cells.") from None
 
 
 def _trimmed(points: np.ndarray) -> np.ndarray:

@@ -134,6 +134,8 @@ def _is_run(found: Variables, clock: object) -> bool:
     clocks = [clock] if isinstance(clock, str) else [n for n in choice.own_times(found) if n != "T"]
     arrays = [found[name] for name in found if name not in clocks and found[name].numeric]
     clocks = [name for name in clocks if found[name].size > 1]
+    if clock is None and not any(means(TIME, name) for name in found):  # times by another name
+        return any(array.dimensions > 1 for array in arrays)
     settled = any(array.time_axis is not None and "*" not in name for name, array in found.items())
     return settled or any(choice.fits(array, found[name]) for array in arrays for name in clocks)
 

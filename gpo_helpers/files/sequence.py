@@ -5,6 +5,7 @@ import os
 import re
 import warnings
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate, pairwise
@@ -16,16 +17,20 @@ from gpo_helpers.base import checks
 from gpo_helpers.base.progress import progress
 from gpo_helpers.files import views
 from gpo_helpers.files.arrays import Box, Field, StoredSnapshots, Variable
+from gpo_helpers.files.formats import netcdf
 from gpo_helpers.files.guards import as_path, existing_file, naming
 from gpo_helpers.files.selection import Request, Selection, load, select
 
 NUMBER = re.compile(r"(\d+(?:\.\d+)?(?:[eE][+-]\d+)?)")
+FEW_FILES = 8  # fewer matrices than this may well be parts of a run, and not its snapshots
 SAME_TIME = 1e-6  # as a part of the step; a restart adds up its times with other rounding
 ROUNDED = 0.05  # by this part, even steps may differ between times that are rounded in file names
 
 
 def files_of(path: object) -> list[Path]:
     """The files of a name, a pattern or a list. A list keeps its order unless it is numbered."""
+    if isinstance(path, Iterator | set):  # as from Path.glob, in no order
+        path = sorted(map(as_path, path), key=_natural)
     if isinstance(path, list | tuple):
         if not path:
             raise ValueError("path is an empty list, but must name at least one file.")
@@ -51,15 +56,14 @@ def _numbered(files: list[Path]) -> bool:
 def read(files: list[Path], request: Request, lazy: bool) -> Selection:
     """The snapshots of all files, each time once."""
     parts = [_part(file, request, lazy) for file in progress(files, "Opening files")]
-    if not request.timed and not _numbered(files):
-        parts.sort(key=lambda part: np.min(np.asarray(part.t)))
+    if request.several and not request.timed:
+        parts = [_in_unit(part, parts[0].unit) for part in parts]
+        if not _numbered(files):
+            parts.sort(key=lambda part: np.min(np.asarray(part.t)))
     _require_alike(parts, request.timed)
     if _numbered(files) and not isinstance(request.clock, np.ndarray):
         _report_gap(files, fatal=request.timed and all(p.snapshots.shape[1] == 1 for p in parts))
     run = parts[0] if len(parts) == 1 else _joined(parts)
-    owners = (
-        [part.file for part in parts for _ in range(part.snapshots.shape[1])] if parts[1:] else []
-    )
     k = run.snapshots.shape[1]
     if isinstance(t := request.clock, np.ndarray):
         if t.size != k:
@@ -69,8 +73,17 @@ def read(files: list[Path], request: Request, lazy: bool) -> Selection:
             )
         return replace(run, t=t)
     if isinstance(dt := request.clock, float):
+        field = parts[0].snapshots.fields[0]
+        if (
+            1 < k == len(parts) < FEW_FILES
+            and field.variable.dimensions > 1
+            and not field.variable.mesh
+        ):
+            message = "Took each file for one snapshot. If it holds several, pass time_axis=."
+            warnings.warn(message, stacklevel=2)
         run = _without(run, _shared_ends(parts))
         return replace(run, t=np.arange(run.snapshots.shape[1], dtype=float) * dt)
+    owners = [part.file for part in parts for _ in np.asarray(part.t)] if request.several else []
     run = _without(run, _repeats(run, owners))
     with naming(run.file):
         checks.times(run.t, "the time")
@@ -91,6 +104,15 @@ def _part(file: Path, request: Request, lazy: bool) -> Selection:
 def _read_anew(file: Path, request: Request, box: Box) -> np.ndarray:
     with naming(file):
         return load(select(file, request).snapshots, "the snapshots")[box]
+
+
+def _in_unit(part: Selection, unit: str) -> Selection:
+    """xarray counts the dates of each file from its own start."""
+    dates = all(" since " in u and "calendar" not in u for u in (unit, part.unit))
+    if part.unit == unit or not dates:
+        return part
+    with naming(part.file):
+        return replace(part, t=netcdf.in_unit(np.asarray(part.t), part.unit, unit), unit=unit)
 
 
 def _snapshots(matrix: Variable) -> StoredSnapshots:
@@ -137,7 +159,8 @@ def _require_alike(parts: list[Selection], timed: bool) -> None:
         if found != usual:
             raise ValueError(
                 f"{part.file.name} holds {found}, but {parts[summaries.index(usual)].file.name} "
-                f"holds {usual}. Leave out the odd file. If only the times differ, pass dt=."
+                f"holds {usual}. Leave out the odd file. If the units differ, pass dt=; if these "
+                "are parts of a run with unequal lengths, pass time_axis=."
             )
 
 

@@ -47,6 +47,7 @@ def write(request, tmp_path):
     [
         (U, {}),
         ((100 * U).astype("i2"), {"scale_factor": 0.01, "add_offset": 3.0, "_FillValue": -9999}),
+        (np.where(U > 2, -32767, 100 * U).astype("i2"), {"scale_factor": 0.5}),  # the default fill
         ((9000 * U).astype("i2"), {"_Unsigned": "true", "scale_factor": 0.5}),
         (np.arange(160).reshape(8, 20).astype("i1"), {"_Unsigned": "true"}),
         (np.arange(160).reshape(8, 20).astype("i1"), {}),  # with -127, which is no gap in bytes
@@ -65,6 +66,7 @@ def test_values_are_those_of_xarray(write, values, attributes):
     ("values", "attributes", "where"),
     [
         (U[:7], {}, "time=7, cell=0"),
+        (U[:7].astype("i2"), {"scale_factor": 0.5}, "time=7, cell=0"),
         (np.where(U[2, 5] == U, 99, U), {"valid_range": [-9.0, 9.0]}, "time=2, cell=5"),
         (np.where(U[2, 5] == U, -99, U), {"valid_min": -9.0}, "time=2, cell=5"),
         (np.where(U[2, 5] == U, 99, U), {"missing_value": 99.0}, "time=2, cell=5"),

@@ -187,3 +187,20 @@ def test_a_long_read_shows_progress(monkeypatch):
         np.save(f"{j}.npy", X + j)
     read_snapshots("*.npy", dt=1)
     assert {"Opening files", "Reading"} <= set(bars)
+
+
+def test_dates_count_from_the_first_file():
+    for j in range(3):
+        dates = np.datetime64("2020-01-30") + np.arange(4 * j, 4 * j + 4)
+        part = xarray.Dataset({"u": (("x", "time"), U[:, 4 * j : 4 * j + 4])}, {"time": dates})
+        part.to_netcdf(f"{j}.nc")
+    with pytest.warns(UserWarning, match="days since 2020-01-30"):
+        assert_array_equal(read_snapshots(Path().glob("*.nc"))[1], np.arange(12))
+
+
+def test_a_few_matrices_may_be_parts():
+    np.save("1.npy", U[:, :6])
+    np.save("2.npy", U[:, 6:])
+    with pytest.warns(UserWarning, match="each file for one snapshot.*time_axis="):
+        read_snapshots("*.npy", dt=0.25)
+    check("*.npy", dt=0.25, time_axis=1)

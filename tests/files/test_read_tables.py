@@ -227,3 +227,12 @@ def test_a_word_in_place_of_a_number_is_no_remark(read):
 def test_a_repeated_row_without_a_header(read):
     with pytest.warns(UserWarning, match="written twice"):
         check(read(text(ROWS[[0, 1, 2, 3, 3, 4, 5, 6]])))
+
+
+def test_a_short_row_under_the_header_is_no_title(read):
+    with pytest.raises(ValueError, match="Line 2 has 1 cells"):
+        read(NAMES + "-1\n" + CLEAN)
+
+
+def test_words_after_a_count_are_no_row(read):
+    check(read("10 20 grid points\n" + text(ROWS, " ") + "7 rows\n"))

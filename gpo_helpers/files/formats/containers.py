@@ -44,6 +44,8 @@ def _reader(path: Path) -> Callable[[Path], Listing] | None:
     """The content decides, and not the name."""
     with path.open("rb") as file:
         head = file.read(HEAD)
+    if not head:
+        raise ValueError("The file is empty, with no table or array. Copy or write it again.")
     for magic, cause in FOREIGN.items():
         if head.startswith(magic):
             raise ValueError(f"The file {cause}.")

@@ -18,11 +18,7 @@ CELLS = {
 }  # fmt: skip
 # Exodus counts the upright edges before the top ones, and a brick's center before its faces.
 BRICK = [*range(12), 16, 17, 18, 19, 12, 13, 14, 15, 23, 24, 25, 26, 21, 22, 20]
-NODE_ORDER = {
-    "hexahedron20": BRICK[:20],
-    "hexahedron27": BRICK,
-    "wedge15": [*range(9), 12, 13, 14, 9, 10, 11],
-}
+NODE_ORDER = {"hexahedron20": BRICK[:20], "hexahedron27": BRICK}
 
 
 def variables(file: Any, stored: Variables) -> Variables:

@@ -4,7 +4,6 @@ import math
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -56,16 +55,24 @@ def _group(path: Path, group: Any, prefix: str) -> Listing:
             yield prefix + name, OPAQUE
             continue
         attributes, chunks = stored.__dict__, stored.chunking()
-        variable = Variable(
-            stored.shape,
-            np.dtype(float),
-            partial(_read, path, prefix + name),
-            partial=True,
-            chunks=tuple(chunks) if isinstance(chunks, list) else None,
-            axes=() if "phony_dim" in "".join(stored.dimensions) else stored.dimensions,
-            unit=str(attributes.get("units", "")),
+        unit, calendar = str(attributes.get("units", "")), str(attributes.get("calendar", ""))
+        usual = calendar in ("", "standard", "gregorian", "proleptic_gregorian")
+        yield (
+            prefix + name,
+            Variable(
+                stored.shape,
+                np.dtype(float),
+                partial(_read, path, prefix + name),
+                partial=True,
+                chunks=tuple(chunks) if isinstance(chunks, list) else None,
+                axes=() if "phony_dim" in "".join(stored.dimensions) else stored.dimensions,
+                unit=unit if usual else f"{unit}, by the calendar {calendar}",
+                auxiliary=name in grids or str(attributes.get("dtype")) == "bool",
+            ),
         )
-        yield prefix + name, replace(variable, auxiliary=name in grids)
+    for name, value in group.__dict__.items():
+        if name.lower() in ("t", "time", "times") and name not in group.variables:
+            yield prefix + name, Variable.of(np.asarray(value))
     for name, inner in group.groups.items():
         yield from _group(path, inner, f"{prefix}{name}/")
 
@@ -73,8 +80,6 @@ def _group(path: Path, group: Any, prefix: str) -> Listing:
 def _read(path: Path, name: str, box: Box) -> np.ndarray:
     with _open(path) as file:
         stored = file[name]
-        # By NetCDF's conventions bytes have no default fill value, but the library gives them one.
-        stored.set_auto_mask(stored.dtype.itemsize > 1 or bool(MASKS & set(stored.ncattrs())))
         try:
             values = stored[box or ...]
         except RuntimeError as error:
@@ -84,6 +89,9 @@ def _read(path: Path, name: str, box: Box) -> np.ndarray:
                 f"{name!r} needs a compression filter that is not installed. Point "
                 "HDF5_PLUGIN_PATH to its plugin, or write the file with zlib."
             ) from error
+        if np.ma.is_masked(values) and _only_saturated(stored, values.mask):
+            stored.set_auto_mask(False)
+            values = stored[box or ...]
         if np.ma.is_masked(values):
             first = np.unravel_index(np.argmax(values.mask), values.shape)
             places = zip(stored.dimensions, box, first, strict=True)
@@ -94,6 +102,24 @@ def _read(path: Path, name: str, box: Box) -> np.ndarray:
                 "them, as with xarray's isel or fillna."
             )
     return np.ma.getdata(values)
+
+
+def _only_saturated(stored: Any, mask: np.ndarray) -> bool:
+    """The default fill of an integer is also the end of its range, which packed values reach.
+
+    Bytes have no default fill. In other integers, what was never written fills whole lines.
+    """
+    if stored.dtype.kind == "f" or MASKS & set(stored.ncattrs()):
+        return False
+    lines = (mask.all(axis).any() for axis in range(mask.ndim) if mask.shape[axis] > 1)
+    return stored.dtype.itemsize == 1 or not (mask.ravel()[-2:].all() or any(lines))
+
+
+def in_unit(t: np.ndarray, unit: str, wanted: str) -> np.ndarray:
+    """Times such as "hours since 2020-01-02" in another such unit."""
+    import netCDF4
+
+    return np.array(netCDF4.date2num(netCDF4.num2date(t, unit), wanted), float)
 
 
 def _classic_size(path: Path) -> int:

@@ -19,7 +19,8 @@ SAMPLE = 24  # lines that choose the separator and the width; every line is then
 COMMENT = re.compile(r"""\s*"?(#(?!N/A|[A-Z/0]+[!?])|%|!|//)+""")  # but not #N/A or #DIV/0!
 REMARK = re.compile(r"\s(#(?!N/A|[A-Z/0]+[!?])|[%!]\s*[A-Za-z]|//).*")
 GROUPED = re.compile(r"(?<![\d.,])[1-9]\d{0,2}([,'’ \xa0\u202f\u2009]\d{3})+(?![\d,])")
-WORD = re.compile(r"(?i)(?!(nan?|inf|infinity|n/a|null)$)[(\[]?[^\W\d_]")  # how a remark begins
+# How a remark begins. The words for a missing number are none.
+WORD = re.compile(r"(?i)(?!(nan?|inf|infinity|n/a|null)$)([(\[]?[^\W\d_]|\d+(st|nd|rd|th)\b)")
 SPELLING = {
     ".": str.maketrans("dD−–_", "ee--?"),  # float() would accept 1_0
     ",": str.maketrans("dD−–_,.", "ee--?.,"),
@@ -48,7 +49,8 @@ def read_table(path: Path, decimal: str | None, header: bool | None) -> Table:
     separator, width = _separator([line for line in content.values() if re.search(r"\d", line)])
     body = _body(content, separator, width)
     rows = {i: _cells(content[i], separator) for i in body}
-    while width > 1 and len(rows[body[0]]) == 1:
+    above = [COMMENT.sub("", line, count=1) for i, line in lines.items() if i < body[0]]
+    while width > 1 and len(rows[body[0]]) == 1 and not _names(above[-1:], separator, width):
         title = content[body[0]].strip()
         warnings.warn(f"Left out line {body[0]}, {title!r}, as part of the title.", stacklevel=2)
         del rows[body.pop(0)]
@@ -56,7 +58,6 @@ def read_table(path: Path, decimal: str | None, header: bool | None) -> Table:
         rows[body[0]].insert(0, "")
     _check_rows(rows, width, ended=max(lines) > body[-1] or _ends_line(path))
 
-    above = [COMMENT.sub("", line, count=1) for i, line in lines.items() if i < body[0]]
     if any(_remark(content[i], separator) for i in body):  # they become one more column
         names = _names(above, separator, width + 1) or _names(above, separator, width)
         rows = {i: [*row, _remark(content[i], separator)] for i, row in rows.items()}
@@ -70,9 +71,8 @@ def read_table(path: Path, decimal: str | None, header: bool | None) -> Table:
     values = _values(rows, separator, decimal)
     faults, remarks, cells = {}, [], list(rows.values())
     for column in np.flatnonzero(~np.isfinite(values).all(axis=0)).tolist():
-        if (filled := [row[column] for row in cells if row[column]]) and all(
-            map(WORD.match, filled)
-        ):
+        filled = [row[column] for row in cells if row[column]]
+        if filled and all(map(WORD.match, filled)):
             remarks.append(column)
         for row in np.flatnonzero(~np.isfinite(values[:, column]))[:2].tolist():
             found = f"holds {cells[row][column][:40]!r}" if cells[row][column] else "is empty"
@@ -127,12 +127,14 @@ def _split(line: str, separator: str) -> list[str]:
 
 
 def _cells(line: str, separator: str) -> list[str]:
-    """The cells of a line, without the words that follow a row of numbers."""
+    """The cells of a line, without a remark that follows its numbers."""
     cells = _split(line, separator)
-    if cells and WORD.match(cells[-1]) and not any(map(WORD.match, cells[:1])):
-        while len(cells) > 1 and (WORD.match(cells[-1]) or not cells[-1]):
-            cells.pop()
-    return cells
+    if len(cells) < 3 or not WORD.match(cells[-1]):
+        return cells
+    end = len(cells)
+    while end > 1 and (WORD.match(cells[end - 1]) or not cells[end - 1]):
+        end -= 1
+    return cells[:end] if end > 1 else cells
 
 
 def _remark(line: str, separator: str) -> str:
@@ -194,7 +196,8 @@ def _body(content: dict[int, str], separator: str, width: int) -> list[int]:
     """The lines from the first row of numbers to the last. A damaged row is still a row."""
 
     def is_row(line: int) -> bool:
-        cells = _cells(content[line], separator)
+        if len(cells := _cells(content[line], separator)) != width:
+            cells = _split(content[line], separator)
         numeric = _numeric([cell for cell in cells if cell] or [""])
         if len(cells) == width:
             return numeric[0] or numeric.mean() >= 0.5
@@ -206,7 +209,7 @@ def _body(content: dict[int, str], separator: str, width: int) -> list[int]:
     last = next(filter(is_row, reversed(lines)))
     body = [line for line in lines if first <= line <= last]
     for i, line in enumerate(body):  # above a header, a short row of numbers is part of the title
-        if len(_cells(content[line], separator)) == width or (i and not is_row(line)):
+        if len(_cells(content[line], separator)) == width:
             if i and not is_row(line):
                 return _body({j: content[j] for j in lines if j >= line}, separator, width)
             break
