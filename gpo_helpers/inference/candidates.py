@@ -16,6 +16,7 @@ RIDGES = tuple(10.0**-p for p in range(14, 0, -1))
 WINDOWS = (9, 1, 33, 129)  # pairs in an average; noisy data begin with the first
 FEWEST = 4  # windows that must fit in a run
 RIVAL = 30.0  # times the best order's residual, above which the other order has no chance
+COLLOCATED = 1e-5  # relative distance of the outputs from Bᵀ ∇H that needs no C or S
 HALVINGS = 2  # of a step of order 4, at most
 
 
@@ -43,9 +44,13 @@ def best_regression(
         if best.order == 2 and _has_gaps(best.training):
             yield replace(best, gaps=True)
         yield replace(best, energy_norm=True)
+        if _has_inverse(best.training):
+            yield replace(best, inverse=True, energy_norm=False)
         if _has_full_gradients(best.training):
             plain = replace(best, energy_norm=False, full_gradients=True)
             yield from (replace(plain, ridge=value) for value in (ridge or 0.0, plain.ridge))
+        if best.training.has_outputs and _is_collocated(regressions, best):
+            yield replace(best, collocated=True)
         for halvings in range(HALVINGS):
             if best.order == 4 and best.halvings == halvings:
                 yield replace(best, halvings=halvings + 1)
@@ -91,3 +96,15 @@ def _has_gaps(training: Training) -> bool:
 def _has_full_gradients(training: Training) -> bool:
     """In a stiff flow, the little that the basis drops of a state is much of its gradient."""
     return training.structure != "conservative" and all(run.gradients for run in training.runs)
+
+
+def _has_inverse(training: Training) -> bool:
+    is_plain = not training.ports and bool(np.all(training.weights == 1))
+    return training.structure == "conservative" and is_plain
+
+
+def _is_collocated(regressions: Regressions, recipe: Recipe) -> bool:
+    """Passivity ties C to D, so fitting the last digits of such outputs only spoils the states."""
+    operators = regressions.candidate(replace(recipe, collocated=True)).operators
+    problem = regressions.problem(recipe)
+    return problem.terms.output_misfit(operators / problem.units) < COLLOCATED

@@ -151,7 +151,9 @@ def fit(
 
 def _runs(states: Any, t: Any, energy: Any, basis: Any, ddts: Any) -> list[Any]:
     if not isinstance(states, Projection):
-        return full_runs(states, t, energy, ddts)
+        return full_runs(
+            states, t, energy, ddts, len(basis.modes) if isinstance(basis, Basis) else None
+        )
     if any(value is not None and value is not UNKNOWN for value in (t, energy, basis, ddts)):
         raise ValueError("A Projection holds its own t, energy, basis and ddts. Leave those out.")
     return list(states.runs)

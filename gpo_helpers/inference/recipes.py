@@ -32,6 +32,8 @@ class Recipe:
     energy_norm: bool = False  # the residual gives each mode the same stiffness
     full_gradients: bool = False  # F has what the projection dropped from it
     gaps: bool = False  # pairs of order 2 may span missing snapshots
+    inverse: bool = False  # F ≈ W Z is fitted, and D = W⁻¹
+    collocated: bool = False  # the outputs are taken to be Bᵀ ∇H, and are not fitted
     halvings: int = 0  # of the step
 
     @property
@@ -41,6 +43,8 @@ class Recipe:
             f"averages of {self.window} pairs": self.window > 1,
             "energy norm": self.energy_norm,
             "full gradients": self.full_gradients,
+            "inverse form": self.inverse,
+            "collocated outputs": self.collocated,
             "pairs across gaps": self.gaps,
             f"{2**self.halvings} steps to an interval": self.halvings > 0,
         }
@@ -55,7 +59,9 @@ class Problem:
     units: Array
 
     @classmethod
-    def of(cls, training: Training, pairs: list[Pairs], scale: Array) -> "Problem":
+    def of(
+        cls, training: Training, pairs: list[Pairs], scale: Array, collocated: bool = False
+    ) -> "Problem":
         """In the coordinates x / scale, with each input scaled to the size of the gradients."""
         F, Z = (np.hstack(part) for part in zip(*pairs, strict=True))
         r, counts = len(scale), [F.shape[1] for F, _ in pairs]
@@ -63,7 +69,8 @@ class Problem:
         gradient = np.linalg.norm(scale[:, None] * F[:r]) or 1.0
         scale = np.append(scale, gradient / np.where(sizes > 0, sizes, gradient))[:, None]
         weights = np.repeat(training.weights.T, counts, axis=1)
-        terms = Terms.of(scale * F, Z / scale, weights, training.ports, training.has_outputs)
+        outputs = training.has_outputs and not collocated
+        terms = Terms.of(scale * F, Z / scale, weights, training.ports, outputs)
         return cls(terms, scale * scale.T)
 
     def solve(self, structure: str, ridge: float, solver: str | None) -> Array:
@@ -81,6 +88,8 @@ class Regressions:
     def candidate(self, recipe: Recipe) -> Candidate:
         training = recipe.training
         operators = self.problem(recipe).solve(training.structure, recipe.ridge, self.solver)
+        if recipe.inverse:
+            operators = _inverse(operators[0], training)[None]
         scheme = replace(training.scheme, order=recipe.order)
         for _ in range(recipe.halvings):
             scheme = scheme.halved()
@@ -97,7 +106,9 @@ class Regressions:
                     F = F + dropped_gradients(run, H)
                 pairs.append(weighted(recipe, run, (F, Z)))
             scale = _energy_scale(training) if recipe.energy_norm else training.scale
-            self._problems[recipe] = Problem.of(training, pairs, scale)
+            if recipe.inverse:
+                pairs, scale = [(Z, F) for F, Z in pairs], 1 / scale
+            self._problems[recipe] = Problem.of(training, pairs, scale, recipe.collocated)
         return self._problems[recipe]
 
     def _matched(self, recipe: Recipe) -> list[Pairs]:
@@ -147,3 +158,10 @@ def _energy_scale(training: Training) -> Array:
     stiffness = np.nan_to_num(np.abs(np.diag(hessian)), posinf=0) * training.scale**2
     middle = np.median(stiffness) or 1.0
     return training.scale / np.sqrt(np.clip(stiffness / middle, 1 / SPREAD, SPREAD))
+
+
+def _inverse(W: Array, training: Training) -> Array:
+    """W⁻¹ for a skew W, and zero where W is: a skew matrix of odd size is singular."""
+    units = np.outer(training.scale, training.scale)
+    D = np.linalg.pinv(W * units, rcond=1e-13) * units
+    return (D - D.T) / 2

@@ -90,6 +90,11 @@ class Terms:
         rows = len(self.Z) - (0 if self.outputs else self.ports)
         return float(np.linalg.norm(self._rest(operators)[:rows]) / (np.linalg.norm(self.Z) or 1))
 
+    def output_misfit(self, operators: Array) -> float:
+        """That of the outputs alone."""
+        rest, outputs = self._rest(operators)[-self.ports :], self.Z[-self.ports :]
+        return float(np.linalg.norm(rest) / (np.linalg.norm(outputs) or 1))
+
     @one_blas_thread()
     def solve(self, structure: str, ridge: float, solver: str | None) -> Array:
         """The operators (terms, r + m, r + m). Several are refitted in turn, with momentum."""

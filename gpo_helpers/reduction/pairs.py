@@ -48,12 +48,16 @@ def with_ports(run: Run, pairs: Pairs, order: int) -> Pairs:
     if run.inputs is None:
         return pairs
     F, Z = pairs
-    if F.shape[1] == run.t.size:
-        U = run.inputs.at(run.t)
-        Y = 0 * U if run.outputs is None else run.outputs.at(run.t)
+    at_snapshots = F.shape[1] == run.t.size
+    U = run.inputs.at(run.t) if at_snapshots else run.inputs.moments(run.t, order)[0]
+    if run.outputs is None:
+        Y = np.zeros_like(U)
+    elif at_snapshots:
+        Y = run.outputs.at(run.t)
+    elif order == 2:  # y follows the state, along a straight path; a held value lasts to its end
+        Y = (run.outputs.at(run.t[:-1]) + run.outputs.at(np.nextafter(run.t[1:], -np.inf))) / 2
     else:
-        U = run.inputs.moments(run.t, order)[0]
-        Y = 0 * U if run.outputs is None else run.outputs.moments(run.t, order)[0]
+        Y = run.outputs.moments(run.t, order)[0]
     return np.vstack([F, U]), np.vstack([Z, -Y])
 
 

@@ -49,16 +49,6 @@ class Components:
     outside: Array  # (blocks, k), squared norms
 
     @classmethod
-    def of(cls, Y: Array, basis: Basis) -> "Components":
-        inside, outside = [], []
-        for rows, own in basis.parts:
-            inside.append(basis.modes[rows, own].T @ Y[rows])
-            rest = np.matmul(basis.modes[rows, own], inside[-1], out=np.empty_like(Y[rows]))
-            rest -= Y[rows]  # explicitly, since a difference of squared norms would cancel
-            outside.append(np.einsum("ij,ij->j", rest, rest))
-        return cls(np.vstack(inside), np.array(outside))
-
-    @classmethod
     def join(cls, parts: Sequence["Components"]) -> "Components":
         return cls(np.hstack([p.inside for p in parts]), np.hstack([p.outside for p in parts]))
 
@@ -105,8 +95,10 @@ def numeric_energy(run: Conditions) -> Energy:
     return energy
 
 
-def full_runs(states: Any, t: Any, energy: Any, ddts: Any) -> list[FullRun]:
-    """The trajectories, each with its own times, energy and derivatives."""
+def full_runs(
+    states: Any, t: Any, energy: Any, ddts: Any, size: int | None = None
+) -> list[FullRun]:
+    """The trajectories, each with its own times, energy and derivatives. `size` is n, if known."""
     if t is None:
         raise TypeError("t is missing. Give the time of each snapshot, with shape (k,).")
     listed = isinstance(t, list | tuple) and any(np.ndim(part) for part in t)
@@ -115,7 +107,7 @@ def full_runs(states: Any, t: Any, energy: Any, ddts: Any) -> list[FullRun]:
     runs = trajectories(
         states,
         samples=all_t[0].size,
-        size=getattr(energies[0] if energies else energy, "size", None),
+        size=getattr(energies[0] if energies else energy, "size", None) or size,
         count=len(all_t) if listed else len(energies or ()) or None,
     )
     count = len(runs)

@@ -279,6 +279,25 @@ def test_a_wrong_sign_or_factor_is_noticed(pulse, potential):
     assert "do not conserve" in warnings_of(lambda: fit(pulse[0], T, wrong))
 
 
+def test_fields_in_very_different_units_are_pointed_to_blocks():
+    """Sound in a closed pipe, on a staggered grid and in SI units."""
+    G, t = np.diff(np.eye(60), axis=0) * 60, np.linspace(0, 1e-3, 301)
+    A = np.diag(np.repeat([1 / 2.2e9, 1e3], [60, 59]))
+    D = np.block([[np.zeros((60, 60)), G.T], [-G, np.zeros((59, 59))]]) * 2.2e9 / 1e3
+    start = np.append(1e5 * np.exp(-(np.linspace(-4, 6, 60) ** 2)), np.zeros(59))
+    Y = solve_ivp(lambda _, y: D @ A @ y, t[[0, -1]], start, "DOP853", t, rtol=1e-10, atol=1e-9).y
+    H = gpo.Energy(A)
+    assert "blocks=(60, 59)" in warnings_of(lambda: fit(Y, t, H, blocks=1))
+    prediction = fit(Y, t, H, rank=16, blocks=(60, 59)).predict(start, t)
+    assert max(gpo.relative_error(Y[i], prediction[i]) for i in (np.s_[:60], np.s_[60:])) < 1e-2
+
+
+def test_runs_may_be_stacked_as_predict_returns_them(pulse):
+    Y, H = pulse
+    runs = fit(Y, T, H).predict(Y[:, [0, 50]], T)
+    np.testing.assert_allclose(fit(runs, T, H).operator, fit(list(runs), T, H).operator, atol=1e-9)
+
+
 def test_a_wrong_structure_is_noticed(pulse):
     problem = gpo.AllenCahn1D(n=96, dt=T[1])
     Y, H = problem.solve(T), problem.energy()

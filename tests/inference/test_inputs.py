@@ -41,14 +41,14 @@ def driven(structure, form, rng, t=T, count=3):
         for f in forces
     ]
     outputs = [B.T @ H.gradient(Y) + 0.1 * sampled(f, t) for Y, f in zip(runs, forces, strict=True)]
-    return runs, forces, outputs, H, B
+    return runs, forces, outputs, H, (D, B)
 
 
 @pytest.fixture(scope="module")
 def case():
-    runs, forces, outputs, H, B = driven("dissipative", "pendulum", np.random.default_rng(0))
+    runs, forces, outputs, H, truth = driven("dissipative", "pendulum", np.random.default_rng(0))
     rom = gpo.fit(runs, T, H, rank=N, structure="dissipative", inputs=forces, outputs=outputs)
-    return rom, runs, forces, outputs, B
+    return rom, runs, forces, outputs, truth
 
 
 @pytest.mark.parametrize(
@@ -56,7 +56,7 @@ def case():
 )
 def test_a_known_b_and_feedthrough_are_recovered(form, structure):
     t = T[:41]
-    runs, forces, outputs, H, B = driven(structure, form, np.random.default_rng(1), t, count=4)
+    runs, forces, outputs, H, (_, B) = driven(structure, form, np.random.default_rng(1), t, count=4)
     options = {"rank": N, "structure": structure, "inputs": forces, "check": False, "ridge": 0}
     for given_outputs in (None, outputs):
         rom = gpo.fit(runs, t, H, outputs=given_outputs, **options)
@@ -134,14 +134,15 @@ def test_the_chain_follows_a_sawtooth(chain, rank, limit):
     assert gpo.relative_error(unseen, rom.predict(unseen[:, 0], t, inputs=sawtooth)) < limit
 
 
-def test_other_packages_take_the_linearisation(chain):
+def test_other_packages_take_the_linearisation(case):
     control, pymor = pytest.importorskip("control"), pytest.importorskip("pymor.models.iosys")
-    (D, B, A), system = damped_chain(), gpo.fit(chain[0], structure="dissipative").linearize()
-    matrices, s = (system.A, system.B, system.C, system.D), 1.5j
-    expected = (B.T @ A @ np.linalg.solve(s * np.eye(len(A)) - D @ A, B)).item()
-    assert control.ss(*matrices)(s) == pytest.approx(expected, rel=1e-3)
-    found = pymor.LTIModel.from_matrices(*matrices).transfer_function.eval_tf(s).item()
-    assert found == pytest.approx(expected, rel=1e-3)
+    rom, runs, _, _, (D, B) = case
+    A, system, s = rom.energy.hessian(runs[0][:, 9]), rom.linearize(runs[0][:, 9]), 1.5j
+    expected = B.T @ A @ np.linalg.solve(s * np.eye(N) - D @ A, B) + 0.1 * np.eye(2)
+    matrices = system.A, system.B, system.C, system.D
+    np.testing.assert_allclose(control.ss(*matrices)(s), expected, atol=1e-4)
+    found = pymor.LTIModel.from_matrices(*matrices).transfer_function.eval_tf(s)
+    np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
 def ratio(rom, states, t, inputs):
@@ -157,7 +158,7 @@ def test_a_toda_lattice_follows_an_unseen_force():
         (lambda s: 0.6 * np.sin(0.7 * s) + 0.3 * np.sin(1.6 * s)),
     )
     (seen, H), (unseen, _) = toda(chirp, t), toda(tones, t)
-    rom = gpo.fit(seen, t, H, rank=10, blocks=2, structure="dissipative", inputs=chirp)
+    rom = gpo.fit(seen, t, H, rank=14, blocks=2, structure="dissipative", inputs=chirp)
     assert ratio(rom, unseen, t, tones) < 1.3
 
 
@@ -178,13 +179,12 @@ def doubts(*arguments, **options):
 
 
 def test_doubtful_ports_are_noticed(case):
-    rom, runs, forces, outputs, B = case
+    rom, runs, forces, outputs, (D, B) = case
     U, H = [sampled(force, T) for force in forces], rom.energy
     assert "ports 0 and 2" in doubts(runs, T, H, inputs=[np.vstack([u, 2 * u[:1]]) for u in U])
     assert "Input 2 is zero" in doubts(runs, T, H, inputs=[np.vstack([u, 0 * T]) for u in U])
     assert "sign may be wrong" in doubts(runs, T, H, inputs=U, outputs=[-y for y in outputs])
     assert "give inputs=" in doubts(runs, T, H)
-    D = operator("dissipative", np.random.default_rng(0))
     loop = exact(lambda _, y: (D - B @ B.T / 9) @ H.gradient(y), runs[0][:, 0], T)
     assert "cannot tell B from D" in doubts(loop, T, H, inputs=-B.T @ H.gradient(loop) / 9)
 

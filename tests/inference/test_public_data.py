@@ -37,10 +37,37 @@ def test_kdv(data_dir):
         assert np.ptp(energies) < 1e-10 * energies[0], rank
 
 
-def test_schrodinger(data_dir):
+def schrodinger(data_dir):
     field, t = gpo.read_snapshots(data_dir / "NLS.mat")
-    states = np.vstack([field.real, field.imag])
     A = gpo.stiffness_matrix(256, 10 / 256, scheme="fourier") @ np.eye(256) / 2
     H = gpo.Energy(scipy.linalg.block_diag(A, A), -((u**2 + v**2) ** 2) / 4, fields=(u, v))
+    return np.vstack([field.real, field.imag]), t, H
+
+
+def solitons(data_dir):
+    return *gpo.read_snapshots(data_dir / "KdV.mat"), gpo.Energy(0.0025 * K, -(u**3) / 6)
+
+
+def test_schrodinger(data_dir):
+    states, t, H = schrodinger(data_dir)
     assert H(states[:, 0]) == pytest.approx(-119.4712, abs=1e-4)
     assert replay(states, t, H, 10, "conservative")[0] < 2e-3
+
+
+@pytest.mark.parametrize(("read", "rank", "ratio"), [(schrodinger, 24, 2.5), (solitons, 30, 250)])
+def test_there_is_no_second_plateau(data_dir, read, rank, ratio):
+    states, t, H = read(data_dir)
+    s = np.linalg.svd(states, compute_uv=False)
+    projection = np.linalg.norm(s[rank:]) / np.linalg.norm(s)
+    assert replay(states, t, H, rank, "conservative")[0] < ratio * projection
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("read", "noise", "rank", "ratio"), [(schrodinger, 1e-2, 8, 0.6), (solitons, 1e-3, 14, 10)]
+)
+def test_noise_is_hardly_amplified(data_dir, read, noise, rank, ratio, seed):
+    states, t, H = read(data_dir)
+    given = states + noise * states.std() * np.random.default_rng(seed).normal(size=states.shape)
+    model = gpo.fit(given, t, H, rank=rank, structure="conservative", check=False)
+    assert gpo.relative_error(states, model.predict(states[:, 0], t)) < ratio * noise
