@@ -16,6 +16,20 @@ Matrix = Any
 ASYMMETRY = 1e-6  # tolerated in A, relative: more than float32 round-off, less than any mistake
 
 
+class Gram(LinearOperator):
+    """Gᵀ G for a wide G, (r, n): a large matrix that a file can hold by its factor."""
+
+    def __init__(self, factor: Array) -> None:
+        super().__init__(float, (factor.shape[1],) * 2)
+        self.factor = factor
+
+    def _matmat(self, X: Array) -> Array:
+        return self.factor.T @ (self.factor @ X)
+
+    def _adjoint(self) -> "Gram":
+        return self
+
+
 def matrix(name: str, value: Any) -> Matrix:
     """A finite real matrix of its own: dense, sparse or a LinearOperator."""
     if isinstance(value, LinearOperator):

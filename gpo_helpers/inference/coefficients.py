@@ -27,7 +27,7 @@ from gpo_helpers.reduction.noise import is_noisy, noise_outside
 
 PARTS = 6  # of each run, left out in turn: few and long, since residuals are correlated in time
 FEW_STEPS = 5  # of a search that starts next to its minimum
-RISE = 0.005  # of the residual, relative: its systematic part can shift the minimum that far
+RISE = 0.01  # of the residual, relative: its systematic part can shift the minimum that far
 LEVEL = 1e-3  # relative gap between two residuals, within which the earlier start wins
 UNREACHED = 3.0  # times the least residual, from where the coefficients miss the best factors
 VAGUE = 0.1  # uncertainty, relative to the coefficient, that deserves a warning
@@ -133,7 +133,7 @@ def _width(
 
 
 def _over_ranks(pairs: TermPairs, refit: Callable[[TermPairs], Array]) -> Array | float:
-    """The change since a lower rank, shrunk as the error of the projection has since."""
+    """The change since a lower rank, shrunk by the root of the fall in the projection's error."""
     training = pairs.recipe.training
     data = training.data
     lower = data.truncate([max(rank - 2, min(rank, 2)) for rank in data.basis.ranks])
@@ -142,7 +142,7 @@ def _over_ranks(pairs: TermPairs, refit: Callable[[TermPairs], Array]) -> Array 
     if not 0 < now < before:
         return 0.0
     recipe = replace(pairs.recipe, training=replace(training, data=lower))
-    return np.sqrt(now / before) * refit(TermPairs.of(recipe, pairs.factors, pairs.units))
+    return (now / before) ** 0.25 * refit(TermPairs.of(recipe, pairs.factors, pairs.units))
 
 
 def _warn_of_vague(pairs: TermPairs, values: Array, spreads: Array) -> None:

@@ -10,6 +10,7 @@ import sympy
 from scipy.sparse.linalg import LinearOperator
 
 from gpo_helpers.base.checks import Array, number
+from gpo_helpers.base.linalg import Gram
 from gpo_helpers.energy.blackbox import BlackBox
 from gpo_helpers.energy.energy import (
     Energy,
@@ -76,10 +77,12 @@ def _refuse(*_: Any) -> NoReturn:
 
 
 def needs_format_2(energy: Energy) -> bool:
-    """Whether the file must hold parameters, or several potentials."""
+    """Whether the file must hold parameters, several potentials, or the factor of an A."""
     parts = potentials(energy.reduced if isinstance(energy, EnergyOnBasis) else energy)
     stored = not any(isinstance(V, BlackBox) for V in parts)
-    return stored and (bool(energy.parameters) or len(parts) > 1)
+    return stored and (
+        bool(energy.parameters) or len(parts) > 1 or isinstance(energy.quadratic, Gram)
+    )
 
 
 def energy_entries(energy: Energy, basis: Basis) -> dict[str, Any]:
@@ -88,7 +91,7 @@ def energy_entries(energy: Energy, basis: Basis) -> dict[str, Any]:
         return {}
     name = "energy"
     matrices = [H.quadratic for _, H in terms(energy)] + [V.lift for V in _potentials(energy)]
-    if any(isinstance(M, LinearOperator) for M in matrices):
+    if any(isinstance(M, LinearOperator) and not isinstance(M, Gram) for M in matrices):
         name, energy = "reduced_energy", energy.restrict(basis.modes, basis.center)
     try:
         if needs_format_2(energy):
@@ -117,7 +120,8 @@ def _term_entries(theta: sympy.Expr, H: Energy) -> dict[str, Any]:
 
 
 def _quadratic_entries(H: Energy) -> dict[str, Any]:
-    return {"A": H.quadratic, "linear": H.linear, "constant": float(H.constant)}
+    A = {"factor": H.quadratic.factor} if isinstance(H.quadratic, Gram) else {"A": H.quadratic}
+    return A | {"linear": H.linear, "constant": float(H.constant)}
 
 
 def _potential_entries(V: Potential) -> dict[str, Any]:
@@ -160,7 +164,8 @@ def _read_energy(group: h5py.Group, parts: list[h5py.Group], n: int) -> Energy:
     potential = summed([_read_potential(part, n) for part in parts])
     linear = array(group, "linear", (n,), optional=True)
     constant = number("constant", attribute(group, "constant", "f"))
-    return assemble(matrix(group, "A", (n, n)), potential, linear, constant)
+    A = Gram(array(group, "factor", (None, n))) if "factor" in group else matrix(group, "A", (n, n))
+    return assemble(A, potential, linear, constant)
 
 
 def _read_potential(group: h5py.Group, n: int) -> Potential:
