@@ -47,7 +47,8 @@ def learnt(case: Case, rank: int, noise: float = 0.0, seed: int = 0) -> Outcome:
     states = case.states + noise * np.sqrt(np.mean(case.states**2)) * white
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        options = case.options | {"learn": list(case.truth), "check": False}
+        # The coefficients are found before the operator, whose ridge thus needs no search.
+        options = case.options | {"learn": list(case.truth), "check": False, "ridge": 1e-6}
         rom = gpo.fit(states, case.t, case.energy, rank=rank, **options)
     table = [(x, rom.coefficients[s], rom.uncertainties[s]) for s, x in case.truth.items()]
     warned = any("The data cannot tell" in str(warning.message) for warning in caught)

@@ -83,6 +83,11 @@ def total(parts: list[Matrix]) -> Matrix:
     return sum(parts[1:], parts[0]) if parts else None
 
 
+def shortened(rows: Array) -> Array:
+    """Rows with the same inner products, and no more columns than there are rows."""
+    return np.asarray(np.linalg.qr(rows.T, mode="r")).T
+
+
 def is_zero(M: Matrix | None) -> bool:
     """Whether M is absent or holds only zeros. A LinearOperator does not tell."""
     if M is None or isinstance(M, LinearOperator):

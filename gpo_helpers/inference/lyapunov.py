@@ -11,6 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from gpo_helpers.base.checks import Array
+from gpo_helpers.base.linalg import shortened
 
 CONDITION = 1e12  # of a form, at most
 SLOWEST = 1e-3  # decay over the length of the data, which is given to a mode that has less
@@ -93,7 +94,7 @@ def convex_form(
     blocks = [*states, U, Z, *([] if Y is None else [Y])]
     sizes = [np.linalg.norm(block) or 1.0 for block in blocks]
     scaled = [block / size for block, size in zip(blocks, sizes, strict=True)]
-    short = np.linalg.qr(np.vstack(scaled).T, mode="r").T
+    short = shortened(np.vstack(scaled))
     *states, U, Z, outputs = np.split(short, np.cumsum([r] * len(states) + [m, r]))
 
     A = cp.Variable((r, r), symmetric=True)
@@ -106,15 +107,16 @@ def convex_form(
     # Outputs set the size of A. Without them, only its lower bound does.
     rules = [A >> (1 if Y is None else LEAST) * np.eye(r)]
     for N in [first[:r, :r] if Y is None else first, *others]:
-        if structure == "conservative":
-            rules += [N[:r] + N.T[:r] == 0]
-        lossy = N[r:, r:] if structure == "conservative" and N.shape[0] > r else N
-        if structure != "conservative" or lossy is not N:
-            rules += [lossy + lossy.T << 0]
+        loss = N + N.T
+        if structure == "conservative":  # only the ports may lose energy
+            rules += [loss[:r] == 0, loss[r:, r:] << 0] if N.shape[0] > r else [loss == 0]
+        else:
+            rules.append(loss << 0)
         if structure == "gradient_flow":
-            rules += [N[:r, :r] == N[:r, :r].T]
+            rules.append(N[:r, :r] == N[:r, :r].T)
     with suppress(cp.SolverError):
         cp.Problem(cp.Minimize(cp.norm(residual, "fro")), rules).solve(cp.CLARABEL)
     if A.value is None:
         return None
-    return A.value if Y is None else A.value * sizes[-3] * sizes[-1] / (sizes[0] * sizes[-2])
+    x, (u, z, y) = sizes[0], sizes[-3:]
+    return A.value if Y is None else A.value * (u * y) / (x * z)

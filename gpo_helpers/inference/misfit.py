@@ -11,6 +11,7 @@ from itertools import compress
 import numpy as np
 
 from gpo_helpers.base.checks import Array
+from gpo_helpers.base.linalg import shortened
 from gpo_helpers.energy.energy import terms
 from gpo_helpers.inference.factors import FADED, Factors
 from gpo_helpers.inference.recipes import Recipe, weighted
@@ -94,7 +95,7 @@ class Misfit:
         r, m = len(training.scale), training.ports
         distinct, labels = np.unique(training.weights, axis=0, return_inverse=True)
         joined = (np.hstack([*compress(rows, labels.ravel() == i)]) for i in range(len(distinct)))
-        short = [np.linalg.qr(part.T, mode="r").T for part in joined]
+        short = list(map(shortened, joined))
         counts = [part.shape[1] for part in short]
         F, U, Z, Y = np.split(np.hstack(short), np.cumsum([len(units) * r, m, r]))
         size = np.linalg.norm(Z) or 1.0

@@ -9,14 +9,15 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sparse
-from scipy.linalg import norm, orth
+from scipy.linalg import lstsq, norm, orth
 
 from gpo_helpers.base.checks import Array
-from gpo_helpers.base.linalg import Gram
+from gpo_helpers.base.linalg import Gram, shortened
 from gpo_helpers.base.threads import one_blas_thread
 from gpo_helpers.energy.energy import Energy, assemble
 from gpo_helpers.inference.lyapunov import LinearSystem, convex_form, definite
@@ -27,12 +28,14 @@ from gpo_helpers.reduction.noise import is_noisy
 from gpo_helpers.reduction.pairs import Pairs, matched_pairs
 
 RIDGES = (1e-11, 1e-7, 1e-5, 1e-3)  # of the free models: a weak mode's eigenvalue can be anywhere
+STILL = 1e-8  # rate of a mode, relative to the fastest, below which it has no one state of rest
 ROUND_OFF = 1e-9  # a misfit below which nothing is told apart
-CLOSE = 1.2  # times the least misfit: no form can do much better
+CLOSE = 1.05  # times the least misfit: no form can do much better
 LARGEST = 48  # rank for the convex problem, whose cost grows with its sixth power
 ALIKE = 1e-3  # relative distance of two forms that count as one
 FAIR = 2.0  # times the best form's misfit. The judge sees no outputs, so it gets none above
 OFFERS = 4  # energies that the judge gets
+MISFIT = attrgetter("misfit")
 WINDOW = 9  # pairs in an average, for noisy data
 
 
@@ -42,11 +45,7 @@ def with_quadratic_energies(training: Training, order: int | None) -> list[Train
         warnings.simplefilter("ignore")  # solvers complain of forms that then lose
         choices = [Motion.of(training, own) for own in ([order] if order else [2, 4])]
         motion = min(choices, key=lambda motion: motion.least[0])
-        forms = sorted(motion.forms(), key=lambda form: form.misfit)
-        for start in (np.eye(len(training.scale)), None):
-            if forms[0].misfit > CLOSE and len(training.scale) <= LARGEST:
-                forms += motion.optimised(forms[0].A if start is None else start, forms[0].rest)
-                forms.sort(key=lambda form: form.misfit)
+        forms = _best_forms(motion)
     return [_with_energy(training, _on_grid(training, form)) for form in _offers(forms)]
 
 
@@ -74,7 +73,7 @@ class Motion:
             x, slopes = matched_pairs(run, assemble(sparse.eye_array(r), None), order)
             ones = np.full_like(x[:1], training.data.basis.center is not None)
             F, Z = weighted(recipe, run, (np.vstack([x / scale, ones]), slopes / scale))
-            short = np.linalg.qr(np.vstack([F, Z]).T, mode="r").T
+            short = shortened(np.vstack([F, Z]))
             pairs.append((short[: len(F)], short[len(F) :]))
         return cls(training, pairs)
 
@@ -100,18 +99,25 @@ class Motion:
         """Those that free models suggest, and the plain sum of squares."""
         training, (F, Z) = self.training, self.joined
         r, duration = len(training.scale), max(np.ptp(run.t) for run in training.runs)
+        gain = (norm(Z[r:]) or 1.0) / (norm(F[r + 1 :]) or 1.0)
         for ridge in RIDGES:
-            (M, drift, B), (C, _, S) = (
-                np.hsplit(rows, [r, r + 1]) for rows in np.vsplit(self._free(ridge), [r])
-            )
-            rest = np.linalg.lstsq(M, -drift[:, 0], rcond=1e-8)[0]
-            gain = (norm(Z[r:]) or 1.0) / (norm(F[r + 1 :]) or 1.0)
-            system = LinearSystem(M, B, -C if training.has_outputs else None, -S, duration, gain)
-            yield from (self._tried(A, rest) for A in system.forms(training.structure))
-        yield self._tried(np.eye(r), rest)
+            free = self._free(ridge)
+            M, B, C, S = free[:r, :r], free[:r, r + 1 :], -free[r:, :r], -free[r:, r + 1 :]
+            system = LinearSystem(M, B, C if training.has_outputs else None, S, duration, gain)
+            rests = self.rests(lstsq(free[:, :r], -free[:, r], STILL)[0])
+            plain = [np.eye(r)] if ridge == RIDGES[0] else []
+            for A in [*system.forms(training.structure), *plain]:
+                yield min((self._tried(A, rest) for rest in rests), key=MISFIT)
+
+    def rests(self, fitted: Array) -> list[Array]:
+        """A fitted state of rest, and about a center also the state y = 0, where most rest."""
+        basis = self.training.data.basis
+        if basis.center is None:
+            return [np.zeros(basis.rank)]
+        return [fitted, -basis.modes.T @ basis.center / basis.scale]
 
     def optimised(self, start: Array, rest: Array) -> list[Form]:
-        """The form from the convex problem, posed where `start` is the identity, if it is solved."""
+        """The form from the convex problem, posed where `start` is the identity. Or none."""
         training, (F, Z), r = self.training, self.joined, len(rest)
         L = np.linalg.cholesky(start)
         states = [w * (L.T @ _from_rest(F, rest)) for w in self.weights]
@@ -140,6 +146,17 @@ class Motion:
         sizes[sizes == 0] = 1.0
         U, s, Vt = np.linalg.svd(F / sizes[:, None], full_matrices=False)
         return (Z @ Vt.T * (s / (s**2 + ridge**2))) @ U.T / sizes
+
+
+def _best_forms(motion: Motion) -> list[Form]:
+    """In the order of their misfits. The convex problem is slow, and solved only if it can gain."""
+    forms, r = sorted(motion.forms(), key=MISFIT), len(motion.training.scale)
+    if forms[0].misfit > CLOSE and r <= LARGEST:
+        for rest in motion.rests(forms[0].rest):
+            forms += motion.optimised(np.eye(r), rest)
+        if (best := min(forms, key=MISFIT)).misfit > CLOSE:
+            forms += motion.optimised(best.A, best.rest)
+    return sorted(forms, key=MISFIT)
 
 
 def _from_rest(F: Array, rest: Array) -> Array:
