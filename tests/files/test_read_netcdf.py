@@ -129,7 +129,7 @@ def test_the_size_limit_comes_first(tmp_path):
 def test_a_loop_of_links_does_not_reach_the_library(tmp_path):
     with h5py.File(path := tmp_path / "loop.nc", "w") as file:
         file["t"], file["a/u"], file["a/loop"] = T, U, file["/"]
-        file["a/u"].attrs["scale_factor"] = 2.0
+        file["a/u"].attrs["valid_range"] = [-9.0, 9.0]
     with pytest.raises(ValueError, match="a/loop"):
         read_snapshots(path)
 

@@ -205,6 +205,14 @@ def test_records_and_packed_values(tmp_path):
     check(read_snapshots(tmp_path / "packed.nc"), (100 * U).astype("i2") / 2 + 3)
 
 
+@pytest.mark.parametrize("u", [U.astype("f2"), U + 1j * V])
+def test_packing_in_hdf5_that_is_no_netcdf(tmp_path, u):
+    with h5py.File(path := tmp_path / "run.h5", "w") as file:
+        file["t"], file["dead"], file.attrs["done"] = T, h5py.SoftLink("/nowhere"), True
+        file.create_dataset("u", data=u, compression="lzf").attrs["scale_factor"] = 0.5
+    check(read_snapshots(path), u * np.float64(0.5))
+
+
 def test_a_bare_array(tmp_path):
     np.save(path := tmp_path / "u.npy", U.T)
     check(read_snapshots(path, time=list(T)))

@@ -14,7 +14,9 @@ from gpo_helpers.files.formats import netcdf
 from gpo_helpers.files.formats.matlab import NUMBERS
 from gpo_helpers.files.guards import Refusal, companion, naming, parsing, require_room
 
-NETCDF = {"_NCProperties", "_Netcdf4Dimid", "_Netcdf4Coordinates", *netcdf.ENCODING}  # attributes
+# The attributes, and the NAME of a bare dimension, that show a file to be NetCDF-4.
+NETCDF = {"_NCProperties", "_Netcdf4Dimid", "_Netcdf4Coordinates", "_Unsigned", "valid_range"}
+DIMENSION = "This is a netCDF dimension but not"
 
 
 def variables(path: Path) -> Listing:
@@ -74,7 +76,7 @@ class _Walk:
                 yield from self.node(node.file[reference], label, parents)
         elif node.shape is None or not NUMBERS.fullmatch(_text(node, "MATLAB_class") or "double"):
             yield name, OPAQUE
-        elif not _text(node, "NAME").startswith("This is a netCDF dimension but not"):
+        elif not _text(node, "NAME").startswith(DIMENSION):
             yield name, self.dataset(node)
         for key in node.attrs:
             if str(key).lower() in ("t", "time", "times"):
@@ -130,10 +132,20 @@ def _read(path: Path, name: str, matlab: bool, box: Box) -> np.ndarray:
                 with naming(found), parsing():
                     _open(found).close()
         try:
-            return np.asarray(dataset[box[::-1]].T if matlab else dataset[box])
+            values = np.asarray(dataset[box[::-1]].T if matlab else dataset[box])
         except OSError:
             _require_filters(dataset)
             raise
+        return _unpacked(values, dataset.attrs)
+
+
+def _unpacked(values: np.ndarray, notes: h5py.AttributeManager) -> np.ndarray:
+    """Plain HDF5 may borrow NetCDF's packing, in files that NetCDF's library cannot open."""
+    for mark in {"_FillValue", "missing_value"} & set(notes):
+        values = np.where(np.isin(values, notes[mark]), np.nan, values)
+    if {"scale_factor", "add_offset"} & set(notes):
+        values = values * notes.get("scale_factor", 1.0) + notes.get("add_offset", 0.0)
+    return values
 
 
 def _require_filters(dataset: h5py.Dataset) -> None:

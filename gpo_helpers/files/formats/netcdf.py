@@ -15,7 +15,6 @@ from gpo_helpers.files.formats import exodus
 from gpo_helpers.files.guards import Refusal
 
 MASKS = {"_FillValue", "missing_value", "valid_range", "valid_min", "valid_max"}
-ENCODING = MASKS | {"scale_factor", "add_offset", "_Unsigned"}
 ITEM_SIZES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), 1))  # by a classic type's number
 LONGEST_NAME = 256  # the library copies names into buffers of this size
 _LOCK = threading.RLock()  # the library crashes if two threads are inside it
