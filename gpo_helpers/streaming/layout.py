@@ -23,7 +23,7 @@ def adapted(array: Any) -> Any:
         array = array.data
     if not isinstance(array, np.ndarray):
         return _anchored(array)
-    root = array
+    root: Any = array
     while isinstance(root.base, np.ndarray):
         root = root.base
     # Releasing the pages of a copy-on-write map would undo the user's changes.
