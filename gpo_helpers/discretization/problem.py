@@ -14,7 +14,7 @@ from gpo_helpers.base.memory import require_memory
 from gpo_helpers.base.progress import counted
 from gpo_helpers.energy.energy import Energy
 from gpo_helpers.integration.iteration import Product
-from gpo_helpers.integration.scheme import Steps
+from gpo_helpers.integration.scheme import Steps, schedule
 from gpo_helpers.integration.stepping import IntegrationError, Marks, Stepper
 
 
@@ -66,7 +66,8 @@ class Problem(ABC):
         )
         require_memory(f"A solution at {t.size:,} times", 8 * size * t.size, remedy)
         steps = Steps.through(t, self.dt)
-        marks = Marks(steps.locate(t)[0], np.empty((t.size, size)))
+        counts = [np.full(last - first, each) for first, last, each, _ in schedule(t, self.dt)]
+        marks = Marks(np.cumsum(np.concatenate([[0], *counts])), np.empty((t.size, size)))
         marks.states[0], end = state, int(marks.edges[-1])
         done = max(counted(self._run(state, steps, mu, marks), "Solving", end), default=0)
         if done < end:

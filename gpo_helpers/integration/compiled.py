@@ -52,16 +52,8 @@ class CompiledStepper(Stepper):
     def _potential_slopes(self, starts: Array, ends: Array) -> Array:
         V, out = self.layout, np.empty((2, *starts.shape))
         segments = np.ascontiguousarray(starts), np.ascontiguousarray(ends - starts)
-        _call(
-            "slopes",
-            V.tensor,
-            V.points,
-            V.rules(1),
-            V.point_rules(),
-            self._one_stage,
-            *segments,
-            out,
-        )
+        potential = V.tensor, V.points, V.rules(1), V.point_rules(), self._one_stage
+        _call("slopes", *potential, *segments, out)
         return out
 
     @cached_property

@@ -61,9 +61,9 @@ def between(
     failed = ~(_square(level - x) <= reach)
     if failed.any():
         # The level lies between those of the step's ends, so it is met on the way to one of them.
-        low = excess < 0
-        goal = np.where((low == (whole[:, 1] >= 0))[:, None], a, b)
-        level[failed] = _bisect(stepper, *(v[failed] for v in (a, x, goal, budget[:, 1], low)))
+        low, falls = excess[failed] < 0, whole[failed, 1] >= 0
+        goal = np.where((low == falls)[:, None], a[failed], b[failed])
+        level[failed] = _bisect(stepper, a[failed], x[failed], goal, budget[failed, 1], low)
     return level, budget
 
 
@@ -109,7 +109,7 @@ def _bernstein(x: Array) -> Array:
 
 
 @cache
-def _chebyshev() -> tuple[Array, Array]:
+def _chebyshev() -> tuple[Array, Any]:
     """Points in (0, 1), and the map from values there to Bernstein coefficients."""
     points = (1 - np.cos(np.pi * (np.arange(WIDTH) + 0.5) / WIDTH)) / 2
     return points, np.linalg.inv(_bernstein(points))

@@ -1,7 +1,7 @@
 """Trajectories of a reduced energy, by the cheapest exact path, for any operator."""
 
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,8 +16,7 @@ from gpo_helpers.integration.dense import between, needed_edges
 from gpo_helpers.integration.layout import Layout, lay_out
 from gpo_helpers.integration.linear import LinearStepper
 from gpo_helpers.integration.running import finish
-from gpo_helpers.integration.running import side_by_side as side_by_side
-from gpo_helpers.integration.scheme import Scheme
+from gpo_helpers.integration.scheme import Scheme, Steps
 from gpo_helpers.integration.signals import Signal
 from gpo_helpers.integration.stepping import HALVINGS, IntegrationError, Marks, Stepper
 
@@ -60,10 +59,9 @@ class Flow:
         """The flow with numbers in place of the energy's parameters."""
         if not self.energy.parameters:
             return self
-        factors, parts = coefficients(self.energy, values), [H for _, H in terms(self.energy)]
-        return _Member(
-            combination(factors, parts), self.scale, self.floor, family=self, factors=factors
-        )
+        factors = coefficients(self.energy, values)
+        energy = combination(factors, [H for _, H in terms(self.energy)])
+        return _Member(energy, self.scale, self.floor, family=self, factors=factors)
 
     def run(
         self,
@@ -137,18 +135,18 @@ class Flow:
         inner = np.flatnonzero(fraction)
         marked = not inner.size and np.diff(step).all()  # the marks are then the result
         edges = step if marked else needed_edges(step, fraction)
-        stepper = self._stepper(operator, scheme.order // 2, inputs, halvings, int(edges[-1]))
-        keeps_budget = accounts or (inner.size and not _is_closed(stepper))
-        budget = np.zeros((len(edges), 2)) if keeps_budget else None
-        marks = Marks(edges, np.empty((len(edges), len(state))), budget)
+        count = int(edges[-1]) + inner.size  # a time between steps costs about as much as a step
+        stepper = self._stepper(operator, scheme.order // 2, inputs, halvings, count)
         with nullcontext() if self.is_linear else one_blas_thread():
-            done = finish(stepper.run(state / self.scale, steps, marks), int(edges[-1]))
-            marks, reached = marks.until(done), np.count_nonzero(step + (fraction > 0) <= done)
+            done, marks = _march(
+                stepper, state / self.scale, steps, edges, accounts, inner.size > 0
+            )
+            reached = np.count_nonzero(step + (fraction > 0) <= done)
             rows = slice(None) if marked else edges.searchsorted(step[:reached])
             x, inner = marks.states[rows], inner[inner < reached]
-            totals = (
-                np.zeros((reached, 2)) if marks.budget is None else marks.budget.cumsum(0)[rows]
-            )
+            totals = np.zeros((reached, 2))
+            if marks.budget is not None:
+                totals = marks.budget.cumsum(axis=0)[rows]
             for start in range(0, inner.size, BATCH):
                 j = inner[start : start + BATCH]
                 x[j], part = between(stepper, steps, marks, step[j], fraction[j])
@@ -182,6 +180,20 @@ class _Member(Flow):
         return [combination(self.factors, self.family._quadratics)]
 
 
-def _is_closed(stepper: Stepper) -> bool:
-    """Whether no energy comes or goes."""
-    return stepper.inputs is None and not (stepper.operator + stepper.operator.T).any()
+def _march(
+    stepper: Stepper, state: Array, steps: Steps, edges: Any, accounts: bool, dense: bool
+) -> tuple[int, Marks]:
+    """The count of steps that could be taken, and the marks among them.
+
+    These have a budget if it is asked for, or if `dense` output needs it because H may change.
+    """
+    free = stepper.inputs is None
+    needed = dense and not (free and np.array_equal(stepper.operator, -stepper.operator.T))
+    leaps = free and not accounts and isinstance(stepper, LinearStepper)
+    budget = np.zeros((len(edges), 2)) if accounts or needed else None
+    marks = Marks(edges, np.empty((len(edges), len(state))), None if leaps else budget)
+    done = finish(stepper.run(state, steps, marks), int(edges[-1]))
+    marks = replace(marks, budget=budget).until(done)
+    if leaps and marks.budget is not None:  # what H loses between two marks is dissipated
+        marks.budget[1:, 1] = -stepper.rises(marks.states[:-1], marks.states[1:])[0]
+    return done, marks

@@ -63,7 +63,8 @@ class LinearStepper(Stepper):
 
     def _matrix(self, it: Iteration) -> Array:
         """The step acts on rows [x, 1]. The coordinate fixed at 1 makes the affine map a matrix."""
-        affine = np.column_stack([self.energy.quadratic, self.energy.linear])
+        parts: list[Any] = [self.energy.quadratic, self.energy.linear]
+        affine = np.column_stack(parts)
         P, r = np.eye(len(affine) + 1), len(affine)
         P[:, :r] += (it.K[:r, :r] @ affine).T
         return P

@@ -90,7 +90,7 @@ def spline(t: Array, values: Array, degree: int = DEGREE) -> Callable[[Array], A
     for k in [*range(3, degree, 2), degree]:
         curve = make_interp_spline(t, values, k=k, axis=1)
         found = curve(middles)
-        change = np.linalg.norm((found - previous) * np.sqrt(gaps))
+        change = float(np.linalg.norm((found - previous) * np.sqrt(gaps)))
         excess = np.abs(found - np.clip(found, low, high)).max(axis=1)
         if change <= last and np.linalg.norm(excess) <= OVERSHOOT * np.linalg.norm(high - low):
             best = curve

@@ -28,11 +28,10 @@ from gpo_helpers.integration.iteration import (
     staged,
 )
 from gpo_helpers.integration.scheme import Steps
-from gpo_helpers.integration.scheme import schedule as schedule
 from gpo_helpers.integration.signals import Signal
 
 HALVINGS = 8
-BUFFER = 2**17  # entries of the states of one stride, which thus stay in the processor's cache
+BUFFER = 2**17  # the most entries in the states of one stride, so that few outputs need no more
 FETCH = 4096  # steps whose inputs are found together, the same in each replay
 COLUMNS = 32  # states that a potential evaluates together on its grid
 
@@ -66,12 +65,11 @@ class Marks:
     def keep(self, step: int, states: Array, budget: Array | None = None) -> None:
         """Take what is wanted from the results of consecutive steps, of which `step` is first."""
         low, high = self.edges.searchsorted((step + 1, step + 1 + len(states)))
-        every = high - low == len(states)
-        self.states[low:high] = states if every else states[self.edges[low:high] - step - 1]
+        wanted = slice(None) if high - low == len(states) else self.edges[low:high] - step - 1
+        self.states[low:high] = states[wanted]
         if self.budget is not None and budget is not None:
-            np.add.at(
-                self.budget, self.edges.searchsorted(step + 1 + np.arange(len(states))), budget
-            )
+            next_marks = self.edges.searchsorted(step + 1 + np.arange(len(states)))
+            np.add.at(self.budget, next_marks, budget)
 
     def until(self, edge: int) -> "Marks":
         rows = slice(self.edges.searchsorted(edge, "right"))
@@ -106,7 +104,7 @@ class Stepper:
         marks.states[0] = states[0] = state
         # A black box hides its stiff part, so the plain iteration would be slow at best.
         plain = not any(isinstance(V, BlackBox) for V in potentials(self.energy))
-        fetched = 0
+        fetched = 0  # the step up to which the inputs are at hand
         for step, last, h in steps.stretches(end):
             it = self.linearize(h, None) if plain else None
             fresh = -1  # the step at which the Hessian was last taken
@@ -115,15 +113,17 @@ class Stepper:
                     fetched = min(step + FETCH, end)
                     ahead = self._drive(steps.time(np.arange(step, fetched + 1)))
                 u = ahead[step - fetched :][: min(stride, last - step)]
-                done, budget = 0 if it is None else self.march(it, states, u, record), None
-                if it is not None and done and marks.budget is not None:
-                    budget = self._budget(it, h, states[:done], record[:, :done], u[:done])
-                if not done and fresh == step:
-                    if (
-                        found := self.rescue(states[0], steps.time(step), h, self.halvings)
-                    ) is None:
+                done, budget = 0, None
+                if it is not None:
+                    done = self.march(it, states, u, record)
+                    if marks.budget is not None:
+                        budget = self._budget(it, h, states[:done], record[:, :done], u[:done])
+                if not done and fresh == step:  # even a Hessian taken here has failed
+                    found = self.rescue(states[0], steps.time(step), h, self.halvings)
+                    if found is None:
                         return
-                    (states[1], budget), done, it = found, 1, None
+                    states[1], budget = found
+                    done, it = 1, None
                 marks.keep(step, states[1 : done + 1], budget)
                 if every:
                     states = states[done:]
@@ -187,6 +187,7 @@ class Stepper:
         affine, u = self._affine(a), self._drive(np.array([time, time + h]))
         delta, last = np.zeros_like(affine), np.inf
         # ∂N/∂Δ = ∫ τ ∇²V(a + τ Δ) dτ for one stage, and the centroid of that weight is τ = 2/3.
+        # With two, the weights differ, and the middle serves them all.
         centroid = 2 / 3 if self.stages == 1 else 1 / 2
         for _ in range(ITERATIONS):
             if (it := self.linearize(h, a + centroid * delta[: len(a)])) is None:
@@ -196,9 +197,8 @@ class Stepper:
             change, size = _norm(delta - previous), self._size(a, push, delta)
             stalled = not change < last
             if change <= size * (100 * STAGNATION if stalled else TOLERANCE) < np.inf:
-                return a + delta[: len(a)], self._budget(
-                    it, h, a[None], np.array([[delta], [total]]), u
-                )
+                record = np.array([[delta], [total]])
+                return a + delta[: len(a)], self._budget(it, h, a[None], record, u)
             if stalled:
                 break
             last = change
@@ -216,7 +216,8 @@ class Stepper:
         """
         (mean, gradient), delta = self._potential_slopes(starts, ends), ends - starts
         affine = affine_gradient(self.energy, ends.T).T
-        mean = mean + affine - delta @ self.energy.quadratic / 2
+        A: Matrix = self.energy.quadratic
+        mean = mean + affine - delta @ A / 2
         return np.einsum("ij,ij->i", mean, delta), gradient + affine
 
     def _potential_slopes(self, starts: Array, ends: Array) -> Any:

@@ -110,6 +110,8 @@ def test_a_linear_model_leaps_over_steps_that_nobody_asks_for():
     flow, t = flow_of(gpo.Energy(np.eye(2)), 2), np.array([0, 0.123, 77.7, 1e5 + 0.00031])
     X = flow.run(ROTATION, np.array([1.0, 0.0]), t, Scheme(1e-3, 4))
     np.testing.assert_allclose(X, [np.cos(t), -np.sin(t)], atol=1e-6)
+    damped = flow.run(ROTATION - 1e-5 * np.eye(2), X[:, 0], t, Scheme(1e-3, 4))
+    np.testing.assert_allclose(damped, X * np.exp(-1e-5 * t), atol=1e-6)
     with pytest.raises(ValueError, match=r"1\.0e\+18 time steps"):
         flow.run(ROTATION, X[:, 0], np.array([0, 1e15]), Scheme(1e-3))
 

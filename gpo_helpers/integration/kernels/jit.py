@@ -21,7 +21,7 @@ OPTIONS: dict[str, Any] = {
     "fastmath": {"reassoc", "contract"},  # sums may be reordered, for vector instructions
     "error_model": "numpy",  # NaN must survive, to signal a failed step
 }
-INNER = OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+INNER: dict[str, Any] = OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 index = np.uint64  # an index that cannot be negative lets a loop use vector instructions
 
@@ -38,7 +38,8 @@ def inlined(function: Callable[..., Any]) -> Any:
 
 def strict(function: Callable[..., Any]) -> Any:
     """As `inlined`, for arithmetic whose order matters."""
-    return numba.njit(function, forceinline=True, **INNER | {"fastmath": {"contract"}})
+    options: dict[str, Any] = INNER | {"fastmath": {"contract"}}
+    return numba.njit(function, forceinline=True, **options)
 
 
 def entry(function: Callable[..., Any]) -> Any:
