@@ -12,7 +12,7 @@ dependencies:
   - jinja2>=3.1
   - jupyterlab>=4.2
   - jupytext>=1.16
-  - latex2mathml>=3.77
+  - latex2mathml>=3.81
   - markdown-it-py>=3.0
   - matplotlib>=3.9
   - mdit-py-plugins>=0.4
@@ -35,7 +35,7 @@ dependencies:
   - meshio>=5.3.5,<6
   # The test extra
   - hatchling>=1.25
-  - hypothesis>=6.100
+  - hypothesis>=6.131.20
   - nbval>=0.11
   - pytest>=8.4
   - pytest-xdist>=3.8
