@@ -11,17 +11,18 @@ class Cost(NamedTuple):
     memory_mb: float
 
 
-# Rounded up from runs on one core. They need only be about right.
+# Estimates, which need only be about right. figures/claims.json has the paper scale's true costs.
 QUICK = {
     "start_here": Cost(10, 400),
     "wave": Cost(80, 2500),
-    "kdv": Cost(40, 1500),
-    "plate": Cost(35, 1100),
-    "allen_cahn_1d": Cost(35, 1200),
-    "allen_cahn_2d": Cost(50, 1200),
-    "error_theory": Cost(30, 800),
-    "beyond_the_paper": Cost(45, 800),
+    "kdv": Cost(40, 1200),
+    "plate": Cost(35, 1200),
+    "allen_cahn_1d": Cost(35, 1800),
+    "allen_cahn_2d": Cost(50, 2000),
+    "error_theory": Cost(30, 1300),
+    "beyond_the_paper": Cost(45, 1300),
     "your_own_data": Cost(15, 400),
+    "from_scratch": Cost(10, 500),
 }
 PAPER = QUICK | {
     "wave": Cost(390, 6500),
