@@ -1,4 +1,4 @@
-"""Refinement: its derivatives, its constraint, its guard, and what it achieves."""
+"""Refinement: its cost, its derivatives, its constraint, and what it achieves."""
 
 from dataclasses import replace
 
@@ -10,50 +10,85 @@ import sympy
 from scipy.integrate import solve_ivp
 
 import gpo_helpers as gpo
-from gpo_helpers.inference.refinement import descent as refine
-from gpo_helpers.inference.refinement import gauss_newton as update
-from gpo_helpers.inference.refinement import shooting
-from gpo_helpers.inference.training import Training, training_step
-from gpo_helpers.integration.scheme import Scheme
-from gpo_helpers.model.flows import flow_of
+from gpo_helpers.base.values import Values
+from gpo_helpers.inference.judge import Judge
+from gpo_helpers.inference.refinement import cone, descent, work
+from gpo_helpers.inference.refinement.gauss_newton import Tether, Update
+from gpo_helpers.inference.refinement.minimiser import Minimiser
+from gpo_helpers.inference.refinement.shooting import Freedom, Smoother
+from gpo_helpers.inference.refinement.unknowns import shifted
+from gpo_helpers.inference.training import Candidate, Training
 
-u, v = sympy.symbols("u v")
+u, v, a = sympy.symbols("u v a")
 N = 4
 STRUCTURES = ("conservative", "dissipative", "gradient_flow")
 A = np.diag(np.arange(1.0, N + 1))
+B = np.array([[1.0], [0.5], [0], [-0.3]])
 ENERGIES = {
     "quadratic": gpo.Energy(A),
     "cubic": gpo.Energy(A, u**3 / 10),
     "cosine": gpo.Energy(A, 1 - sympy.cos(u)),
     "black box": gpo.Energy.from_functions(None, lambda y: A @ y + y**3),
 }
+UNKNOWN = gpo.Energy(A) + a * gpo.Energy(0 * A, u**3)  # the cubic one, at a = 0.1
 
 
-def operator(structure):
+def operator(structure, seed=1):
     """One whose R is singular where it is dissipative."""
-    M, G = np.random.default_rng(1).standard_normal((2, N, N)) / 2
+    M, G = np.random.default_rng(seed).standard_normal((2, N, N)) / 2
     R = np.outer(G[0], G[0]) / 2 if structure == "dissipative" else G @ G.T / 2
     return (structure != "gradient_flow") * (M - M.T) - (structure != "conservative") * R
 
 
-def solve(D, energy, t, seed=0):
+def force(time):
+    return np.sin(3 * time) + np.cos(1.3 * time)
+
+
+def solve(D, energy, t, seed=0, driven=False):
+    def rhs(time, y):
+        return D @ energy.gradient(y) + driven * force(time) * B[:, 0]
+
     start = np.random.default_rng(seed).uniform(-1, 1, N)
-    return solve_ivp(
-        lambda _, y: D @ energy.gradient(y), t[[0, -1]], start, "DOP853", t, rtol=1e-10, atol=1e-12
-    ).y
+    return solve_ivp(rhs, t[[0, -1]], start, "DOP853", t, rtol=1e-10, atol=1e-12).y
 
 
-def noisy(states, level):
-    noise = np.random.default_rng(0).standard_normal(states.shape)
+def noisy(states, level, seed=0):
+    noise = np.random.default_rng(seed).standard_normal(states.shape)
     return states + level * np.sqrt(np.mean(states**2)) * noise
 
 
-def training_of(states, t, energy):
+def candidate(operators, runs, t, energy, structure, order=2, weights=None, **conditions):
     """In the identity basis, so that the operator is the full one."""
-    basis = replace(gpo.pod(states, N), modes=np.eye(N))
-    data = gpo.project(states, t, energy, basis)
-    flows = tuple(flow_of(run.energy, basis, None) for run in data.runs)
-    return Training(data, flows, training_step(data))
+    data = gpo.project(runs, t, energy, replace(gpo.pod(runs, N), modes=np.eye(N)), **conditions)
+    weights = np.ones((len(data.runs), 1)) if weights is None else weights
+    training = Training(data, structure, weights)
+    return Candidate(training, np.array(operators), replace(training.scheme, order=order))
+
+
+def machine(structure, order, t, outputs=True):
+    """The true model of three runs with two operator terms, a port and a learnt coefficient."""
+    H, weights = ENERGIES["cubic"], np.array([[1, 0.0], [1, 0.5], [1, 2]])
+    terms, S = [operator(structure, seed) for seed in (1, 2)], np.full((1, 1), 0.3 * outputs)
+    runs = [solve(np.tensordot(w, terms, 1), H, t, i, True) for i, w in enumerate(weights)]
+    y = [B.T @ H.gradient(states) + S * force(t) for states in runs] if outputs else None
+    operators = [np.block([[terms[0], B], [-B.T, -S]]), np.pad(terms[1], (0, 1))]
+    true = candidate(
+        operators, runs, t, UNKNOWN, structure, order, weights, inputs=force, outputs=y
+    )
+    return replace(true, training=replace(true.training, coefficients=Values({a: 0.1})))
+
+
+def best_path(legs, model, slack, doubt=0.0, variances=1.0):
+    x, variances = legs.guess, variances * np.ones(legs.guess.shape[3])
+    for _ in range(6):
+        freedom = Freedom(slack, variances, legs.snapshots[0], doubt)
+        path = Smoother.about(legs, model, x, freedom).sweep(x)
+        x = path.x
+    return path
+
+
+def last_offer(model):
+    return list(descent.offers(model))[-1]
 
 
 def both(*arguments, **options):
@@ -72,89 +107,125 @@ def assert_structure(D, structure):
     assert np.linalg.eigvalsh(D + D.T)[-1] <= 1e-14 * np.linalg.norm(D)
 
 
-@pytest.mark.parametrize("legs", [400, 7])
-def test_the_cost_without_slack_is_the_error_of_a_replay(monkeypatch, legs):
-    monkeypatch.setattr(shooting, "LEGS", legs)
-    D, H, t = operator("conservative"), ENERGIES["cosine"], np.linspace(0, 2, 22)
-    training = training_of(solve(D, H, t), t, H)
-    cut = shooting.Legs.of(training)
-    path = refine._Descent("conservative", D).settle(cut, 1.01 * D, cut.guess, 1e-12)
-    run, every = training.data.runs[0], len(cut.h)
-    replay = training.flows[0].run(1.01 * D, run.x[:, 0], t, Scheme(training.dt))
-    expected = np.sum(((replay - run.x) / training.scale[:, None])[:, ::every] ** 2)
-    assert path.cost == pytest.approx(expected, rel=1e-3)
+@pytest.mark.parametrize("order", [2, 4])
+@pytest.mark.parametrize("every", [1, 3])
+def test_the_cost_without_slack_is_the_error_of_a_replay(monkeypatch, order, every):
+    D, H, t = operator("conservative"), ENERGIES["cosine"], np.linspace(0, 2, 25)
+    t = np.delete(t, [4, 11, 12])
+    monkeypatch.setattr(work, "most_legs", lambda _: (t.size - 1) // every)
+    M = np.block([[1.01 * D, B], [-B.T, np.zeros((1, 1))]])
+    model = candidate([M], solve(D, H, t, 0, True), t, H, "conservative", order, inputs=force)
+    path = best_path(Minimiser.of(model).legs, model, 1e-12)
+    misses = (model.follow(0) - model.training.runs[0].x) / model.training.scale[:, None]
+    assert path.cost == pytest.approx(np.sum(misses[:, ::every] ** 2), rel=1e-5)
 
 
+def test_a_free_start_is_the_one_that_replays_best():
+    D, H, t = operator("dissipative"), ENERGIES["quadratic"], np.linspace(0, 2, 41)
+    states = noisy(solve(D, H, t), 0.1)
+    model, variances = candidate([D], states, t, H, "dissipative", 4), np.array([1, 1, 4, 9])
+    path = best_path(Minimiser.of(model).legs, model, 1e-12, 1.0, variances)
+    weights = variances[:, None] ** -0.5
+    flow = np.vstack([weights * scipy.linalg.expm(time * D @ A) for time in t])
+    start = np.linalg.lstsq(flow, (weights * states).T.ravel())[0]
+    assert np.allclose(path.x[0, 0, 0] * model.training.scale, start, atol=1e-5)
+
+
+@pytest.mark.parametrize("order", [2, 4])
 @pytest.mark.parametrize("slack", [1.0, 1e-6])
-def test_the_update_has_the_slope_of_the_cost(slack):
-    D, H, t = operator("dissipative"), ENERGIES["cubic"], np.linspace(0, 2, 21)
-    training = training_of([solve(D, H, t, seed) for seed in (0, 1)], t, H)
-    legs, tether = shooting.Legs.of(replace(training, dt=0.05)), update.Tether(0.9 * D, 1e-2)
+def test_the_update_has_the_slope_and_the_curvature_of_the_cost(monkeypatch, order, slack):
+    monkeypatch.setattr(work, "most_legs", lambda _: 20)
+    true = machine("dissipative", order, np.linspace(0, 1, 21))
+    unknowns = Minimiser.of(true).unknowns
 
-    def path(D):
-        x = legs.guess
-        for _ in range(8):
-            found = shooting.Smoother.about(legs, D, x, slack).sweep(x)
-            x = found.x
-        return found
+    def expansion(model, tether):
+        update = Update.about(best_path(unknowns.legs, model, slack, 0.5), tether)
+        theta = np.random.default_rng(0).standard_normal(update.g.size)
+        X = update.entries.scatter(theta[1:], model.operators.shape)
+        change = unknowns.units * (unknowns.frame @ X @ unknowns.frame.T)
 
-    model = update.Update.about(path(1.02 * D), "dissipative", tether)
-    theta = 1e-5 * np.random.default_rng(0).standard_normal(model.g.size)
-    change = model.frame @ (model.entries @ theta).reshape(N, N) @ model.frame.T
-    ahead, here, behind = (tether.cost(path(1.02 * D + s * change)) for s in (1, 0, -1))
-    assert (ahead - behind) / (2 * here) == pytest.approx(2 * model.g @ theta, rel=1e-5)
+        def cost(s):
+            moved = replace(model, operators=model.operators + s * change)
+            moved = shifted(moved, s * theta[:1] * update.reaches)
+            return tether.cost(best_path(unknowns.legs, moved, slack, 0.5))
+
+        return update.g @ theta, theta @ update.A @ theta, cost
+
+    wrong = shifted(replace(true, operators=1.02 * true.operators), np.array([0.01]))
+    slope, _, cost = expansion(wrong, Tether(unknowns, true, 1.0))
+    assert (cost(1e-5) - cost(-1e-5)) / (2e-5 * cost(0)) == pytest.approx(2 * slope, rel=1e-5)
+    _, curvature, cost = expansion(true, Tether(unknowns, true, 1.0))  # where little is missed
+    assert (cost(0.1) + cost(-0.1)) / cost(0) - 2 == pytest.approx(0.02 * curvature, rel=0.02)
 
 
 def test_the_semidefinite_step_agrees_with_cvxpy():
-    rng, (E, _) = np.random.default_rng(0), update._entries(np.ones(N), "gradient_flow")
-    L, g = rng.standard_normal((20, E.shape[1])), rng.standard_normal(E.shape[1])
-    R, theta = np.diag([1.0, 0, 0, 0]), cvxpy.Variable(g.size)
-    S = R + cvxpy.reshape(E @ theta, (N, N), order="C")
-    cost = 2 * g @ theta + cvxpy.sum_squares(L @ theta)
+    rng, (rows, columns) = np.random.default_rng(0), np.triu_indices(N)
+    L, g = rng.standard_normal((20, rows.size)), rng.standard_normal(rows.size)
+    R, theta, size = np.diag([1.0, 0, 0, 0]), cvxpy.Variable(g.size), rng.uniform(1, 2, g.size)
+    half = np.eye(N)[:, rows] @ cvxpy.diag(cvxpy.multiply(size, theta)) @ np.eye(N)[columns]
+    S, cost = R + half + half.T, 2 * g @ theta + cvxpy.sum_squares(L @ theta)
     least = cvxpy.Problem(cvxpy.Minimize(cost), [S >> 0]).solve("CLARABEL")
-    theta.value = update._semidefinite_step(L.T @ L, g, R, E)
-    assert cost.value == pytest.approx(least, abs=3 * update.GAP)
+    theta.value = cone.semidefinite_step(L.T @ L, g, R, rows, columns, size)
+    assert cost.value == pytest.approx(least, abs=3 * cone.GAP)
     assert np.linalg.eigvalsh(S.value)[0] > -1e-7
+
+
+@pytest.mark.parametrize("outputs", [False, True])
+@pytest.mark.parametrize("structure", STRUCTURES)
+def test_ports_terms_and_coefficients_are_recovered_with_their_structure(structure, outputs):
+    true = machine(structure, 4, np.linspace(0, 2, 41), outputs)
+    wrong = shifted(replace(true, operators=1.1 * true.operators), np.array([0.03]))
+    wrong = replace(wrong, training=replace(wrong.training, uncertainties=Values({a: 0.01})))
+    offers = list(descent.offers(wrong))
+    for offer in offers:
+        for term in offer.operators:
+            assert_structure(term[:N, :N], structure)
+            assert_structure(term, "dissipative")
+        assert outputs or np.array_equal(offer.operators[0, N], -offer.operators[0, :, N])
+        found = offer.training
+        assert abs(found.coefficients[a] - 0.1) <= 3 * found.uncertainties[a]
+    assert np.abs(offers[-1].operators - true.operators).max() < 2e-3
+    assert found.coefficients[a] == pytest.approx(0.1, rel=1e-3)
 
 
 @pytest.mark.parametrize(
     ("structure", "form"),
     [("conservative", "cosine"), ("dissipative", "cubic"), ("gradient_flow", "cubic")],
 )
-def test_coarse_snapshots_give_the_true_operator(monkeypatch, structure, form):
-    monkeypatch.setattr(refine, "HALVINGS", 2)
+def test_coarse_snapshots_give_the_true_operator_at_order_4(structure, form):
     D, H, t = operator(structure), ENERGIES[form], np.linspace(0, 3, 21)
     runs = [solve(D, H, t, seed) for seed in (0, 1)]
-    plain, refined = both(runs, t, H, rank=N, structure=structure)
-    assert_structure(refined.operator, structure)
-    misses = [
-        np.linalg.norm(rom.basis.modes @ rom.operator @ rom.basis.modes.T - D)
-        for rom in (plain, refined)
-    ]
-    assert misses[1] < misses[0] / 8
-    assert refined.dt < plain.dt
+    rom = gpo.fit(runs, t, H, rank=N, structure=structure, order=2, check=False)
+    plain = rom.basis.modes @ rom.operator @ rom.basis.modes.T
+    *_, refined = descent.offers(candidate([plain], runs, t, H, structure), keep_order=False)
+    assert refined.scheme.order == 4
+    assert np.linalg.norm(refined.operators[0] - D) < np.linalg.norm(plain - D) / 8
 
 
-def test_a_black_box_is_refined(monkeypatch):
-    monkeypatch.setattr(refine, "HALVINGS", 1)
-    H, t = ENERGIES["black box"], np.linspace(0, 1, 9)
-    states = solve(operator("conservative"), H, t)
-    plain, refined = both(states, t, H, rank=N, structure="conservative")
-    assert error(refined, states, t) < error(plain, states, t) / 3
+def test_an_order_that_was_asked_for_is_kept():
+    D, H, t = operator("conservative"), ENERGIES["cubic"], np.linspace(0, 3, 21)
+    options = {"rank": N, "structure": "conservative", "refine": True, "check": False}
+    assert gpo.fit(solve(D, H, t), t, H, order=2, **options).order == 2
+    assert gpo.fit(solve(D, H, t), t, H, method="paper", **options).order == 2
+
+
+def test_a_black_box_is_refined():
+    D, H, t = operator("conservative"), ENERGIES["black box"], np.linspace(0, 1, 9)
+    wrong = candidate([1.05 * D], solve(D, H, t), t, H, "conservative", 4)
+    assert Judge(last_offer(wrong)).error < Judge(wrong).error / 100
 
 
 def test_dissipation_grows_from_none_and_every_trial_keeps_the_structure(monkeypatch):
     D, H, t = operator("dissipative"), ENERGIES["quadratic"], np.linspace(0, 4, 81)
-    training, trials = training_of(solve(D, H, t), t, H), []
-    propose = update.Update.operator
+    trials, propose = [], Update.moved
     monkeypatch.setattr(
-        update.Update, "operator", lambda *given: trials.append(propose(*given)) or trials[-1]
+        Update, "moved", lambda *given: trials.append(propose(*given)) or trials[-1]
     )
-    _, found = refine.refine_model(training, (D - D.T) / 2, "dissipative")
-    assert np.linalg.norm(found - D) < 1e-2 * np.linalg.norm(D + D.T)
+    found = last_offer(candidate([(D - D.T) / 2], solve(D, H, t), t, H, "dissipative"))
+    assert np.linalg.norm(found.operators[0] - D) < 1e-2 * np.linalg.norm(D + D.T)
     assert trials
     for trial in trials:
-        assert_structure(trial, "dissipative")
+        assert_structure(trial.operators[0], "dissipative")
 
 
 def test_an_energy_for_each_run_with_uneven_steps_and_a_gap():
@@ -163,21 +234,20 @@ def test_an_energy_for_each_run_with_uneven_steps_and_a_gap():
     times = [np.cumsum(rng.uniform(0.02, 0.08, k)) for k in (30, 41)]
     times[1][20:] += 0.6
     runs = [solve(D, H, t, seed) for seed, (H, t) in enumerate(zip(energies, times, strict=True))]
-    plain, refined = both(runs, times, energies, rank=N, structure="conservative")
-    for run in zip(runs, times, energies, strict=True):
-        assert error(refined, *run) < error(plain, *run) / 10
+    found = last_offer(candidate([1.05 * D], runs, times, energies, "conservative", 4))
+    assert np.linalg.norm(found.operators[0] - D) < 1e-4 * np.linalg.norm(D)
 
 
 def test_the_units_of_a_block_do_not_matter():
     t, errors = np.linspace(0, 3, 21), []
     states = solve(operator("conservative"), ENERGIES["cubic"], t)
-    for unit in (1e-3, 1e9):
+    options = {"rank": N // 2, "blocks": 2, "structure": "conservative", "method": "paper"}
+    for unit in (2.0**-10, 2.0**30):
         s = np.repeat([1, unit], N // 2)[:, None]
         H = gpo.Energy(A / (s * s.T), (u**3 + (v / unit) ** 3) / 10, (u, v))
-        plain, refined = both(s * states, t, H, rank=N // 2, blocks=2, structure="conservative")
         errors += [
             gpo.relative_error(states, rom.predict((s * states)[:, 0], t) / s)
-            for rom in (plain, refined)
+            for rom in both(s * states, t, H, **options)
         ]
     assert errors[1] < errors[0] / 10
     assert errors[3] == pytest.approx(errors[1], rel=0.1)
@@ -187,7 +257,7 @@ def test_the_units_of_a_block_do_not_matter():
 def test_never_worse_even_with_the_wrong_structure(structure):
     H, t = ENERGIES["cubic"], np.linspace(0, 3, 31)
     states = noisy(solve(operator("dissipative"), H, t), 0.05)
-    plain, refined = both(states, t, H, rank=3, structure=structure)
+    plain, refined = both(states, t, H, rank=3, structure=structure, center="mean")
     assert_structure(refined.operator, structure)
     assert error(refined, states, t) <= error(plain, states, t)
 
@@ -202,36 +272,37 @@ def test_the_smallest_problems(structure, rank, snapshots):
 
 
 def test_limits_on_memory_and_unknowns_still_leave_a_gain(monkeypatch):
-    monkeypatch.setattr(shooting, "ENTRIES", 60 * N**2)
-    monkeypatch.setattr(update, "UNKNOWNS", 4)
+    monkeypatch.setattr(work, "ENTRIES", 60 * N**2)
+    monkeypatch.setattr(work, "UNKNOWNS", 4)
     D, H, t = operator("conservative"), ENERGIES["quadratic"], np.linspace(0, 10, 1001)
-    training = training_of(solve(D, H, t), t, H)
-    assert np.count_nonzero(shooting.Legs.of(training).h) <= 61
-    refined, found = refine.refine_model(training, 1.05 * D, "conservative")
-    assert refined.error(found) < training.error(1.05 * D) / 100
+    wrong = candidate([1.05 * D], solve(D, H, t), t, H, "conservative")
+    assert np.count_nonzero(Minimiser.of(wrong).legs.h) <= 61
+    assert Judge(last_offer(wrong)).error < Judge(wrong).error / 100
 
 
 def test_the_work_is_bounded(monkeypatch):
     D, H, t = operator("conservative"), ENERGIES["cosine"], np.linspace(0, 3, 31)
-    training, work = training_of(noisy(solve(D, H, t), 0.01), t, H), []
+    model, spent = candidate([D], noisy(solve(D, H, t), 0.01), t, H, "conservative"), []
     for allowed in (np.inf, 0):
-        monkeypatch.setattr(refine, "WORK", allowed)
-        descent = refine._Descent("conservative", D)
-        list(descent.stages(training, refine.LOOSE))
-        work.append(descent.work)
-    assert work[1] <= 2 * len(refine.LOOSE) * shooting.Legs.of(training).work < work[0]
+        monkeypatch.setattr(work, "WORK", allowed)
+        minimiser = Minimiser.of(model)
+        freedom = Freedom(1.0, np.ones(N), minimiser.legs.snapshots[0])
+        list(descent.descend(minimiser, freedom, descent.HELD))
+        spent.append(minimiser.spent)
+    assert spent[1] <= 2 * minimiser.legs.h.size * work.step_work(model) < spent[0] / 4
 
 
-def test_the_guard_refuses_a_fit_that_predicts_worse(monkeypatch):
+def test_the_judge_refuses_a_fit_that_predicts_worse(monkeypatch):
     problem, t, k = gpo.KdV(n=300, dt=0.04), np.linspace(0, 40, 1001), 501
     states = problem.solve(t)
     data = gpo.project(states[:, :k], t[:k], problem.energy(), gpo.pod(states[:, :k], 24))
-    plain, guarded = both(data, structure="conservative")
-    monkeypatch.setattr(refine, "EVIDENCE", 0)
-    unguarded = gpo.fit(data, structure="conservative", refine=True, check=False)
+    seen, accepts = [], Judge.accepts
+    monkeypatch.setattr(Judge, "accepts", lambda *given: seen.append(given[1]) or accepts(*given))
+    plain, refined = both(data, structure="conservative")
+    tuned = min(seen, key=lambda offer: Judge(offer).error)
     later = [
         gpo.relative_error(states[:, k:], rom.predict(states[:, 0], t)[:, k:])
-        for rom in (plain, guarded, unguarded)
+        for rom in (plain, refined, replace(refined, operator=tuned.operators[0]))
     ]
     assert later[1] <= later[0] < later[2]
 
@@ -266,8 +337,10 @@ def test_public_files_come_close_to_the_projection(data_dir, name, rank, factor)
     assert error(rom, states, t) < factor * projection
 
 
-def test_noisy_snapshots_give_the_clean_trajectory(data_dir):
+@pytest.mark.parametrize("seed", [0, 1])
+def test_noisy_snapshots_give_the_clean_trajectory(data_dir, seed):
     states, t, energy = public(data_dir, "KdV.mat")
-    given = noisy(states, 1e-3)
-    rom = gpo.fit(given, t, energy, rank=14, structure="conservative", refine=True)
-    assert gpo.relative_error(states, rom.predict(given[:, 0], t)) < 2.5e-3
+    rom = gpo.fit(
+        noisy(states, 1e-3, seed), t, energy, rank=14, structure="conservative", refine=True
+    )
+    assert error(rom, states, t) < 2.5e-3
