@@ -57,7 +57,7 @@ rom
 # %% [markdown]
 # ## The idea in one picture
 
-# %%
+# %% tags=["fold"]
 from gpo_helpers import plots
 
 study, x, u = gpo.Study("start_here", globals()), problem.x, slice(problem.n)
@@ -71,19 +71,24 @@ fig.colorbar(operator.imshow(rom.operator, "RdBu_r", vmin=-top, vmax=top), label
 operator.set(xlabel="column", ylabel="row", title="3. Fit a skew operator")
 operator.grid(False)
 plots.space_time(x, later, prediction[u], title="4. Predict a new pulse, for longer", ax=future)
-study.figure(fig, "idea")
+study.figure(
+    fig,
+    "idea",
+    caption="The method in four steps: take snapshots, compress them to a few modes, fit a "
+    "small skew operator, and predict a new pulse for three times as long.",
+)
 
 # %% [markdown]
 # The fit was never told that velocity drives displacement and displacement drives velocity. It
 # found those two blocks of $D_r$ in the data. Since $D_r$ is skew, the prediction keeps its energy
 # to round-off:
 
-# %%
+# %% tags=["fold"]
 H = problem.energy()(prediction)
 drift, error = np.ptp(H) / H[0], gpo.relative_error(truth, prediction)
 study.finding(
     "start-energy",
-    None,
+    "idea",
     says="A prediction keeps its energy, for a pulse and at times that the model never saw.",
     measured=f"The relative drift is {'below' if drift < 1e-10 else 'above'} 1e-10.",
     holds=drift < 1e-10,
@@ -92,6 +97,9 @@ study.finding(
 study.record(error=error, energy_drift=drift)
 
 # %% [markdown]
+# To see what `fit` does, read [The method from scratch](11_from_scratch.ipynb): it builds the
+# paper's method in some forty lines.
+#
 # ## Explore
 #
 # In JupyterLab, the cell below gives sliders for the rank $r$, the pulse's steepness $\mu$ and the
@@ -108,6 +116,7 @@ gpo.explore(problem, t, solutions, data, [3, 6, 12, 24], methods=["matched", "pa
 #
 # | Notebook | Its question | In the paper |
 # |---|---|---|
+# | [From scratch](11_from_scratch.ipynb) | What does the method do, line by line? | Section 3 |
 # | [Wave](01_wave.ipynb) | Why must $D_r$ be exactly skew? | Figures 1–7, Table 1 |
 # | [KdV](02_kdv.ipynb) | Does it carry a nonlinear wave? | Figures 8–11 |
 # | [Plate](03_plate.ipynb) | What of a stiff solid in three dimensions? | Figures 12–14 |

@@ -161,11 +161,10 @@ def three_ways(data, r):
 # %% tags=["fold"]
 def draw_three_ways(r, defects, errors):
     gaps = {method: abs(errors[method] / errors["paper"] - 1) for method in ("paper-v", "paper-p")}
-    gaps = {method: np.where(errors[method] < BLOWN, gap, np.inf) for method, gap in gaps.items()}
     fig, (left, middle, right) = plots.panels(3)
     plots.against_rank(r, defects, r"skew defect, $\max|D_r + D_r^\top|$", ax=left)
     plots.against_rank(r, errors, ceiling=BLOWN, ax=middle)
-    plots.against_rank(r, gaps, "relative gap to GP-OpInf's error", ax=right)
+    plots.against_rank(r, gaps, "relative gap to GP-OpInf's error", ceiling=1e8, ax=right)
     return fig
 
 
@@ -188,8 +187,8 @@ study.figure(
 
 # %% [markdown]
 # As the rank grows, V's operator is no longer skew at all, and its model blows up. P's shift
-# limits the defect. GP-OpInf has none, so it keeps a positive $H$, and cannot blow up. Exactly
-# which ranks fail is decided by round-off, and differs between machines.
+# limits the defect, though not always enough. GP-OpInf has none, so it keeps a positive $H$, and
+# cannot blow up. Round-off decides exactly which ranks fail, so they differ between machines.
 
 # %% tags=["fold"]
 study.claim(
@@ -205,28 +204,28 @@ study.claim(
 )
 
 # %% tags=["fold"]
-blown = r[E["paper-v"] > BLOWN]
+V, P, regular = E["paper-v"], E["paper-p"], r <= 20
+BEYOND = "Beyond, F Fᵀ is singular, and round-off picks the ranks that fail."
 study.claim(
     "wave-vanilla",
     2,
     says="GP-OpInf-V is stable up to r = 40, and blows up at the ranks above.",
-    measured=f"It blows up at {np.sum(blown <= 20)} of the ranks up to 20. Beyond, F Fᵀ is "
-    "singular, and round-off picks the ranks that fail.",
-    holds=blown.size > np.sum(r > 40) / 2 and np.all(blown > 40),
-    detail=f"Here {blown.size} of {r.size}, beginning with {blown[:1].tolist()}.",
+    measured=f"It blows up at {np.sum(V[regular] > BLOWN)} of the ranks up to 20. {BEYOND}",
+    holds=np.all(V[r <= 40] < BLOWN) and np.sum(V > BLOWN) > np.sum(r > 40) / 2,
+    detail=f"Here {np.sum(V > BLOWN)} of {r.size}, beginning with {r[V > BLOWN][:1].tolist()}.",
     needs_paper_scale=True,
     cause="round-off",
 )
 
 # %% tags=["fold"]
-stable, poor = np.mean(E["paper-p"] < BLOWN), r[E["paper-p"] > CLOSE * E["paper"]]
 study.claim(
     "wave-perturbed",
     2,
     says="GP-OpInf-P is stable at almost all ranks, but inaccurate at r = 105 and 155.",
-    measured=f"It is stable at {'most' if stable > 0.5 else 'few'} ranks.",
-    holds=stable >= 0.9 and {105, 155} <= set(poor),
-    detail=f"Its E is over {CLOSE} times GP-OpInf's at the ranks {poor.tolist()}.",
+    measured=f"It blows up at {np.sum(P[regular] > BLOWN)} of the ranks up to 20. {BEYOND}",
+    holds=np.mean(P < BLOWN) >= 0.9 and {105, 155} <= set(r[CLOSE * E["paper"] < P]),
+    detail=f"Here its E is over {CLOSE} times GP-OpInf's at the ranks "
+    f"{r[CLOSE * E['paper'] < P].tolist()}.",
     needs_paper_scale=True,
     cause="round-off",
 )
@@ -295,7 +294,7 @@ study.table(table | {f"T = {t_train}": least[1], "the paper, T = 10": published[
 # round-off, and that is its point: from there on, V divides by noise.
 
 # %% tags=["fold"]
-formed = [f"{np.linalg.eigvalsh(F @ F.T)[0]:.2e}" for F in Fs[0]]
+formed = [np.linalg.eigvalsh(F @ F.T)[0] for F in Fs[0]]
 sound = published > 1e-13
 gap = abs(least / published - 1)[sound].max()
 study.claim(
@@ -304,7 +303,7 @@ study.claim(
     says="The least eigenvalue of F Fᵀ sinks to round-off by r = 20 for T = 5, but not for T = 10.",
     measured=f"The {sound.sum()} entries above round-off agree with the paper's to {gap:.0%}.",
     holds=gap < 0.05 and np.all(least[~sound] < 1e-13),
-    detail=f"With F Fᵀ formed, T = 5 gives {', '.join(formed)}.",
+    detail="With F Fᵀ formed, T = 5 gives " + ", ".join(f"{x:.2e}" for x in formed) + ".",
 )
 
 # %% [markdown]

@@ -9,8 +9,8 @@
 # %% [markdown]
 # # Your own data
 #
-# You have snapshots from your own solver, and you know the energy $H$ of your equation. How do you
-# get from that file to a reduced model that you can trust?
+# You have snapshots from your own solver, and you know the energy $H$ of your equation, or at least
+# its form. How do you get from that file to a reduced model that you can trust?
 #
 # This notebook is a template: **read, look, write the energy, check it, fit, validate, save.**
 # Copy it, set `path`, and rewrite the cell of step 3. Without a `path` it first makes a small file
@@ -34,6 +34,7 @@ stiffness = 0.005  # a in the energy of step 3
 quadratic = 0.0  # c₂
 cubic = -1 / 6  # c₃
 quartic = -1 / 12  # c₄
+learn = False  # True finds c₂, c₃ and c₄ from the snapshots, in place of the values above
 structure = "conservative"  # or "dissipative", "gradient_flow"
 rank = 16
 refine = False
@@ -97,6 +98,7 @@ print(f"{k} snapshots of {n} values, from t = {t[0]:g} to {t[-1]:g}; the fit wil
 # %%
 sigma = gpo.pod(states[:, :seen], min(3 * rank, n, seen)).singular_values
 
+# %% tags=["fold"]
 fig, (left, right) = plots.panels(2)
 plots.space_time(x, t, states, label="$u$", ax=left)
 modes = np.arange(1, sigma.size + 1)
@@ -104,7 +106,12 @@ plots.against_rank(
     modes, {"snapshots": sigma / sigma[0]}, ylabel=r"$\sigma_r / \sigma_1$", ax=right
 )
 right.axvline(rank, color="grey", linestyle=":")
-study.figure(fig, "snapshots")
+study.figure(
+    fig,
+    "snapshots",
+    caption="The snapshots in the file, and their singular values. The dotted line marks the "
+    "chosen rank.",
+)
 
 # %% [markdown]
 # In the example the singular values fall steadily and then level off near $10^{-8}$. That floor is
@@ -128,6 +135,31 @@ u = sympy.Symbol("u")
 energy = gpo.Energy(stiffness * K, potential=quadratic * u**2 + cubic * u**3 + quartic * u**4)
 
 # %% [markdown]
+# ### If you do not know the coefficients
+#
+# Leave them as symbols, and `fit` finds them together with $D$. One term, here the first, must have
+# a known factor. Each value comes with an uncertainty, and a warning says if the snapshots cannot
+# tell. With `learn = True` the rest of the notebook uses this energy; the example only shows it.
+
+# %%
+options = {"rank": rank, "structure": structure, "refine": refine}
+c2, c3, c4 = unknown = sympy.symbols("c2 c3 c4")
+form = gpo.Energy(stiffness * K, c2 * u**2 + c3 * u**3 + c4 * u**4, (u,), parameters=unknown)
+if learn or not path:
+    learnt = gpo.fit(states[:, :seen], t[:seen], form, learn=unknown, **options)
+if learn:
+    energy = learnt.energy
+
+# %% tags=["fold"]
+if learn or not path:
+    values = np.array([learnt.coefficients[c] for c in unknown])
+    spreads = [s if np.isfinite(s := learnt.uncertainties[c]) else "unbounded" for c in unknown]
+    columns = {"coefficient": unknown, "as written": np.array([quadratic, cubic, quartic], float)}
+    columns |= {"learnt": values, "uncertainty": spreads}
+    floor = float(f"{abs(values).max() / 100:.0e}")  # smaller entries hardly matter
+    study.table(columns, "coefficients", floor=floor)
+
+# %% [markdown]
 # ## 4. Check it against the data
 #
 # A wrong sign or factor in $H$ is the commonest mistake, and the snapshots expose it before any
@@ -138,8 +170,15 @@ energy = gpo.Energy(stiffness * K, potential=quadratic * u**2 + cubic * u**3 + q
 H = energy(states)
 mistaken = H + gpo.Energy(stiffness * K)(states)
 
+# %% tags=["fold"]
 curves = {"our energy": H - H[0], "first term doubled": mistaken - mistaken[0]}
-study.figure(plots.history(t, curves, "$H(t) - H(0)$"), "energy")
+fig = plots.history(t, curves, "$H(t) - H(0)$")
+study.figure(
+    fig,
+    "energy",
+    caption="The energy along the snapshots, as written and with one term doubled. A wrong "
+    "energy shows before any fit.",
+)
 
 # %% [markdown]
 # With the right energy the example's curve is flat. If yours is not, compare $H$ term by term with
@@ -151,7 +190,7 @@ study.figure(plots.history(t, curves, "$H(t) - H(0)$"), "energy")
 # is its lower limit. If they are far apart, try `refine=True` or another rank.
 
 # %%
-rom = gpo.fit(states[:, :seen], t[:seen], energy, rank=rank, structure=structure, refine=refine)
+rom = learnt if learn else gpo.fit(states[:, :seen], t[:seen], energy, **options)
 rom
 
 # %% [markdown]
@@ -172,14 +211,19 @@ errors = {
 study.table({"relative error": ["training", "held out"], **errors})
 study.record(training_error=errors["model"][0], held_out_error=errors["model"][1])
 
-# %%
+# %% tags=["fold"]
 size = np.linalg.norm(states, axis=0).max()
 curves = {name: np.linalg.norm(y - states, axis=0) / size for name, y in results.items()}
 
-fig, (left, right) = plots.panels(2)
+fig, (left, right) = plots.panels(2, height=4.8)
 plots.history(t, curves, "relative error", log=True, training_end=t[seen - 1], ax=left)
-plots.profiles(x, t, states, prediction, times=[t[0], t[seen - 1], t[-1]], ylabel="$u$", ax=right)
-study.figure(fig, "validation")
+plots.profiles(x, t, states, prediction, t[[0, seen - 1, -1]], difference=True, ax=right)
+study.figure(
+    fig,
+    "validation",
+    caption="The model's error beside the least that its basis allows, on and beyond the "
+    "training interval (left), and three of its profiles (right).",
+)
 
 # %% [markdown]
 # Read the two curves together. If the projection error jumps after the training interval, as it

@@ -55,7 +55,8 @@ def test_controls_draw_the_chosen_model_and_compute_nothing(shown, pictures, mon
     expected = rom.predict(states[:, 0], t, problem.energy(0.8))
 
     monkeypatch.delattr(view, "fit")
-    monkeypatch.delattr(gpo.Model, "_flow")
+    for name in "simulate", "predict", "reduced_energy":
+        monkeypatch.delattr(gpo.Model, name)
     method, sliders, image = shown[0].children
     rank, mu, time = sliders.children
     seen = {bytes(image.value)}

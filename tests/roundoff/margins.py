@@ -6,7 +6,8 @@ from collections import Counter, defaultdict
 import numpy as np
 
 SAFE = 3  # a few runs show only part of the spread that other machines will meet
-SHOWN = 8  # figures listed for each file
+SHOWN = 5  # safe figures listed for each file, after all that are unsafe
+FAR = np.log(1e10)  # beyond this ratio to its limit a value has blown up, and its size is idle
 SHIFTS = np.logspace(-16, 1, 341)  # relative; the distance to an edge is found to about 12%
 
 
@@ -32,7 +33,8 @@ def of_comparison(left, right):
     left, right = np.nan_to_num(left), np.nan_to_num(right)
     with np.errstate(all="ignore"):
         alike = np.all(np.sign(left) * np.sign(right) > 0, axis=0)
-        gap = np.where(alike, np.log(abs(left)) - np.log(abs(right)), left - right)
+        ratio = np.clip(np.log(abs(left)) - np.log(abs(right)), -FAR, FAR)
+        gap = np.where(alike, ratio, left - right)
         margins = abs(gap).min(axis=0) / np.ptp(gap, axis=0)
     margins[np.isnan(margins)] = np.inf  # an exact tie in every run, as between whole numbers
     margins[np.ptp(np.sign(gap), axis=0) > 0] = 0
@@ -73,7 +75,7 @@ def report(folder):
             rows = sorted((*judge(records), text) for (text, _), records in figures.items())
             least[logs[0].stem] = rows[0][0]
             print(f"{logs[0].stem}: {len(rows)} figures, {len(logs)} runs")
-            for margin, values, text in rows[:SHOWN]:
+            for margin, values, text in rows[: SHOWN + sum(row[0] < SAFE for row in rows)]:
                 print(f"  {margin:8.2g}  {text}  ({values})")
     if not least:
         return f"{folder} needs at least two runs of a file. Run it with another seed."

@@ -26,8 +26,14 @@ class Rewrite(ast.NodeTransformer):
     def __init__(self, comparisons=True):
         self.comparisons = comparisons
 
-    def visit_keyword(self, node):
-        return node if node.arg == "detail" else self.generic_visit(node)  # it is never shown
+    def visit_Call(self, node):
+        """A claim never shows its detail, nor a verdict that needs the paper's scale."""
+        names = {keyword.arg for keyword in node.keywords}
+        unseen = {"detail", "holds"} if "needs_paper_scale" in names else {"detail"}
+        kept = [keyword for keyword in node.keywords if keyword.arg in unseen]
+        node.keywords = [keyword for keyword in node.keywords if keyword.arg not in unseen]
+        self.generic_visit(node).keywords.extend(kept)
+        return node
 
     def visit_FormattedValue(self, node):
         if node.format_spec is None or node.conversion != -1:
