@@ -14,7 +14,7 @@ class Cost(NamedTuple):
 # Estimates, which need only be about right. figures/claims.json has the paper scale's true costs.
 QUICK = {
     "start_here": Cost(10, 400),
-    "wave": Cost(80, 2500),
+    "wave": Cost(60, 1100),
     "kdv": Cost(40, 1200),
     "plate": Cost(35, 1200),
     "allen_cahn_1d": Cost(35, 1800),
