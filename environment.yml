@@ -16,7 +16,7 @@ dependencies:
   - markdown-it-py>=3.0
   - matplotlib>=3.9
   - mdit-py-plugins>=0.4
-  - netcdf4>=1.7.2
+  - netcdf4>=1.7.3
   - nh3>=0.2.18
   - numba>=0.61
   - numpy>=2.0
