@@ -6,8 +6,14 @@ import numpy as np
 
 import gpo_helpers as gpo
 from benchmarks.pages import DOCS, figure, measured_with, publish, table
-from benchmarks.speed.races import FULL, RACES
-from benchmarks.speed.timing import Race
+from benchmarks.speed import features, fronts, races, release
+from benchmarks.speed.timing import Race, Target, timed
+
+RACES = [
+    *(fronts.soliton, fronts.unseen_start, fronts.unseen_parameter, fronts.unseen_input),
+    *(fronts.sweep, features.options, features.orders, release.steps, release.first_use),
+    *(races.kdv, races.allen_cahn, races.wave, races.dissipative, races.fitting, races.growth),
+]
 
 
 def seconds(value: float) -> str:
@@ -15,6 +21,8 @@ def seconds(value: float) -> str:
 
 
 def number(value: float) -> str:
+    if value == np.inf:
+        return "out of its reach"
     return figure(value) if value < 0.01 else f"{value:.3g}" if value < 999 else f"{value:,.0f}"
 
 
@@ -37,33 +45,37 @@ def results(race: Race) -> str:
     )
 
 
-def targets(races: list[Race]) -> str:
+def verdict(target: Target) -> list[str]:
+    if target.limit is None:
+        return ["", ""]
+    limit = f"{'≤' if target.at_most else '≥'} {number(target.limit)}"
+    return [limit, "met" if target.met else "**missed**"]
+
+
+def targets(done: list[Race]) -> str:
     lines = [
-        [
-            "" if i else race.title,
-            target.what,
-            number(target.measured),
-            f"{'≤' if target.at_most else '≥'} {number(target.limit)}",
-            "met" if target.met else "**missed**",
-        ]
-        for race in races
+        ["" if i else race.title, target.what, number(target.measured), *verdict(target)]
+        for race in done
         for i, target in enumerate(race.targets)
     ]
     return "### Targets\n\n" + table(["work", "measure", "value", "target", ""], lines)
 
 
-def plot(races: list[Race]) -> None:
-    fig, axes = gpo.plots.panels(len(races))
-    for race, ax in zip(races, axes, strict=True):
-        ax.set_prop_cycle(color=["#CC79A7", "#808080", "#0072B2", "#56B4E9", "#E69F00"])
-        scored = {name: e for name, e in race.entries.items() if e.scores[0] is not None}
-        for (name, entry), marker in zip(scored.items(), "os^vD", strict=False):
-            ax.loglog(entry.time, entry.scores[0], marker, label=name.replace("`", ""))
-        ax.axvline(race.entries[FULL].time, color="0.4", linestyle=":", label="full model")
-        errors = [entry.scores[0] for entry in scored.values()]
-        ax.set(xlabel="seconds", ylabel="relative error", ylim=(min(errors) / 3, 30 * max(errors)))
-        ax.set_title(race.title, fontsize=10)
-        ax.legend(fontsize=8, loc="upper left")
+def plot(done: list[Race]) -> None:
+    """Each front as stairs, which give the least error to be had in a given time."""
+    fig, axes = gpo.plots.panels(len(done))
+    for race, ax in zip(done, axes, strict=True):
+        for side, style in {"gpo": "o-", "opinf": "s--"}.items():
+            own = [entry for name, entry in race.entries.items() if name.startswith(side)]
+            times, errors = np.array(sorted((entry.time, entry.scores[0]) for entry in own)).T
+            best = errors <= np.minimum.accumulate(errors)
+            ax.loglog(1000 * times[best], errors[best], style, drawstyle="steps-post", label=side)
+        ax.set(xlabel="milliseconds", ylabel="relative error", title=race.title)
+        for limits, set_limits in (ax.get_xlim(), ax.set_xlim), (ax.get_ylim(), ax.set_ylim):
+            low, high = np.log10(limits)
+            set_limits(10 ** np.floor(low), 10 ** np.ceil(high))  # so that two ticks have labels
+        ax.tick_params(which="minor", labelbottom=False, labelleft=False)
+        ax.legend()
     fig.savefig(DOCS / "performance.png", dpi=110)
 
 
@@ -71,18 +83,18 @@ def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.speed", description=__doc__)
     names = [race.__name__ for race in RACES]
     parser.add_argument("--only", nargs="+", choices=names, help="print these, and write nothing")
-    only, races = parser.parse_args().only, []
+    only, done = parser.parse_args().only, []
     for race in RACES:
         if not only or race.__name__ in only:
-            races.append(race())
-            print(results(races[-1]), end="\n\n", flush=True)
-    print(targets(races))
+            duration, result = timed(race)
+            done.append(result)
+            print(results(result), f"Took {duration:.0f} s.", sep="\n\n", end="\n\n", flush=True)
+    print(targets(done))
     if not only:
         versions = measured_with("numpy", "numba", "opinf", "pymor", "cvxpy", "clarabel", "scs")
-        publish(
-            "performance.md", "speed", "\n\n".join([targets(races), *map(results, races), versions])
-        )
-        plot(races[:3])
+        tables = [targets(done), *map(results, done), versions]
+        publish("performance.md", "speed", "\n\n".join(tables))
+        plot([race for race in done if race.plotted])
 
 
 if __name__ == "__main__":

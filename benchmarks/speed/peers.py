@@ -1,7 +1,6 @@
 """The same jobs, done by plain NumPy, opinf, pyMOR and CVXPY."""
 
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -14,7 +13,10 @@ from pymor.models.basic import InstationaryModel
 from pymor.operators.numpy import NumpyMatrixOperator
 
 import gpo_helpers as gpo
+from benchmarks.accuracy.cases import Run
 from gpo_helpers.base.checks import Array
+
+REGULARISERS = (10, 1, 0.1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8, 1e-10)
 
 set_log_levels({"pymor": "ERROR"})
 
@@ -67,30 +69,64 @@ def pymor_midpoint(system: Array, x0: Array, t: Array) -> Callable[[], Array]:
     return lambda: model.solve().to_numpy()
 
 
-def opinf_fit(x: Array, t: Array, regulariser: float, discrete: bool = False) -> Any:
-    """A model of the coordinates x: continuous and quadratic, or discrete and linear."""
-    solver = opinf.lstsq.L2Solver(regulariser)
-    if discrete:
-        return opinf.models.DiscreteModel("A", solver=solver).fit(x)
+def opinf_fit(x: Array, t: Array) -> Any:
+    """A continuous quadratic model of the coordinates x, with one regulariser."""
     pairs = opinf.ddt.UniformFiniteDifferencer(t, "ord6").estimate(x)
-    return opinf.models.ContinuousModel("AH", solver=solver).fit(*pairs)
+    return opinf.models.ContinuousModel("AH", solver=opinf.lstsq.L2Solver(1e-2)).fit(*pairs)
 
 
-def opinf_predict(
-    x: Array, t: Array, discrete: bool = False, **options: Any
-) -> Callable[[], Array]:
-    """The prediction of the model whose regulariser replays x best."""
-    best, least = None, np.inf
-    for regulariser in 10.0 ** np.arange(2, -11, -1):
-        model = opinf_fit(x, t, regulariser, discrete)
-        predict = partial(model.predict, x[:, 0], t.size if discrete else t, **options)
-        with warnings.catch_warnings(action="ignore"):
-            replay = predict()
-            error = np.linalg.norm(replay - x) if replay.shape == x.shape else np.inf
-        if error < least:
-            best, least = predict, error
-    assert best is not None
-    return best
+def opinf_models(
+    paths: list[Array], t: Array, runs: list[Run], operators: str
+) -> Iterator[tuple[str, float, Any]]:
+    """Continuous and discrete models over the regularisers: their words, units and models.
+
+    A larger unit of the states shifts the one regulariser's weight to the nonlinear operator.
+    """
+    size = max(np.linalg.norm(x, axis=0).max() for x in paths)
+    for discrete, unit in [(False, 1.0), (False, 30 * size), (True, 30 * size)]:
+        model = _opinf_model([x / unit for x in paths], t, runs, operators, discrete)
+        for regulariser in REGULARISERS:
+            model.solver.regularizer = regulariser / unit
+            model.refit()
+            fitted = type(model)([operator.copy() for operator in model.operators])
+            yield f"λ = {regulariser:g}{', scaled' * bool(unit != 1)}", unit, fitted
+
+
+def _opinf_model(paths: list[Array], t: Array, runs: list[Run], form: str, discrete: bool) -> Any:
+    kinds, solver = opinf.models, opinf.lstsq.L2Solver(1.0)
+    slopes = opinf.ddt.UniformFiniteDifferencer(t, "ord6").estimate
+    pairs = [(x[:, :-1], x[:, 1:]) if discrete else slopes(x) for x in paths]
+    states, targets = zip(*pairs, strict=True)
+    if runs[0].parameters:  # the linear operator is affine in them, as in the true equation
+        affine = opinf.operators.AffineLinearOperator(1 + len(runs[0].parameters))
+        kind = kinds.ParametricDiscreteModel if discrete else kinds.ParametricContinuousModel
+        model = kind([affine, opinf.operators.CubicOperator()], solver)
+        return model.fit([_weights(run) for run in runs], states, targets)
+    inputs = runs[0].inputs and np.hstack([_inputs(run, t, discrete) for run in runs])
+    model = (kinds.DiscreteModel if discrete else kinds.ContinuousModel)(form, solver)
+    return model.fit(np.hstack(states), np.hstack(targets), inputs)
+
+
+def opinf_call(model: Any, start: Array, t: Array, run: Run, **options: Any) -> Callable[[], Array]:
+    """A prediction. A continuous model gets the input's own function, which is its quickest way."""
+    parameters = [_weights(run)] if run.parameters else []
+    if is_discrete(model):
+        inputs = run.inputs and _inputs(run, t, discrete=True)
+        return partial(model.predict, *parameters, start, t.size, inputs)
+    return partial(model.predict, *parameters, start, t, run.inputs, **options)
+
+
+def is_discrete(model: Any) -> bool:
+    return "Discrete" in type(model).__name__
+
+
+def _weights(run: Run) -> Array:
+    return np.array([1.0, *run.parameters.values()])
+
+
+def _inputs(run: Run, t: Array, discrete: bool) -> Array:
+    """A discrete step sees its input at the midpoint, as ours of order 2 does."""
+    return np.column_stack([run.inputs(s) for s in ((t[:-1] + t[1:]) / 2 if discrete else t)])
 
 
 def scs(F: Array, Z: Array) -> Array:

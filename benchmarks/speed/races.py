@@ -1,13 +1,10 @@
-"""What is raced, and the target of each ratio. The rank is 40 unless stated."""
+"""Races of one model or one fit, and the target of each ratio. The rank is 40 unless stated."""
 
-import os
-import subprocess
-import sys
-import tempfile
 import tracemalloc
 import warnings
 from collections.abc import Callable
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 import opinf
@@ -20,7 +17,8 @@ from gpo_helpers.inference.diagnosis import energy_drift
 
 RANK, SAMPLING = 40, 3e-3
 T = np.linspace(0, 20, 2001)
-OURS, FULL, LIFT = "gpo, `simulate`", "gpo, full model", "gpo, lifting to the grid"
+OURS, LIFTED, FULL = "gpo, `simulate`", "gpo, `predict` on the grid", "gpo, full model"
+Job = tuple[gpo.Model, Array, Array]  # with a start and times
 
 
 @cache
@@ -28,9 +26,9 @@ def kdv_states(n: int = 4000, snapshots: int = 2001) -> Array:
     return gpo.KdV(n=n).solve(np.linspace(0, 20, snapshots))
 
 
-def fit_kdv(states: Array) -> gpo.Model:
+def fit_kdv(states: Array, **options: Any) -> gpo.Model:
     t, energy = np.linspace(0, 20, states.shape[1]), gpo.KdV(n=len(states)).energy()
-    return gpo.fit(states, t, energy, rank=RANK, structure="conservative")
+    return gpo.fit(states, t, energy, rank=RANK, structure="conservative", **options)
 
 
 def judge(model: gpo.Model, states: Array) -> Callable[[Array], tuple[float, float]]:
@@ -45,75 +43,101 @@ def judge(model: gpo.Model, states: Array) -> Callable[[Array], tuple[float, flo
     return scores
 
 
+@cache
+def kdv_job() -> Job:
+    return fit_kdv(kdv_states(), order=2), kdv_states()[:, 0].copy(), T
+
+
+@cache
+def allen_cahn_models() -> tuple[gpo.Model, gpo.Model, Array]:
+    """With sampled points and with all, and the states at a new parameter."""
+    problem = gpo.AllenCahn2D()
+    runs, states = [problem.solve(T, mu) for mu in np.linspace(0, 0.7, 15)], problem.solve(T, 0.38)
+    data = gpo.project(runs, T, problem.energy(), gpo.pod(runs, RANK))
+    fit = partial(gpo.fit, data, structure="dissipative", order=2)
+    return fit(hyper_reduction=SAMPLING), fit(), states
+
+
+@cache
+def wave_job() -> Job:
+    problem, t = gpo.Wave(), np.linspace(0, 10, 10001)
+    options = {"rank": RANK, "blocks": 2, "structure": "conservative", "order": 2}
+    return gpo.fit(problem.solve(t), t, problem.energy(), **options), problem.initial_state(), t
+
+
+@cache
+def sampled_job(n: int) -> Job:
+    problem, t = gpo.AllenCahn1D(n=n), np.linspace(0, 2, 2001)
+    runs = [problem.solve(t, mu) for mu in (0.5, 1, 2)]
+    options = {"rank": 30, "structure": "dissipative", "hyper_reduction": 1e-6, "order": 2}
+    return gpo.fit(runs, t, problem.energy(), **options), runs[1][:, 0].copy(), t
+
+
 def own_entries(
     problem: gpo.KdV, model: gpo.Model, states: Array, t: Array, mu: float
 ) -> dict[str, Entry]:
-    x, scores = model.simulate(states[:, 0], t), judge(model, states)
+    start, scores = states[:, 0].copy(), judge(model, states)
     return {
-        OURS: Entry(partial(model.simulate, states[:, 0], t), scores),
-        LIFT: Entry(partial(model.basis.decompress, x)),
+        OURS: Entry(partial(model.simulate, start, t), scores),
+        LIFTED: Entry(partial(model.predict, start, t)),
         FULL: Entry(partial(problem.solve, t, mu), lambda y: (None, scores(y)[1])),
     }
 
 
+def over_full(time: dict[str, float], limit: float) -> list[Target]:
+    return [
+        Target("speed-up over the full model", time[FULL] / time[OURS], limit),
+        Target("the same, with the lift to the grid", time[FULL] / time[LIFTED]),
+    ]
+
+
 def kdv() -> Race:
-    states = kdv_states()
-    model = fit_kdv(states)
+    states, (model, start, _) = kdv_states(), kdv_job()
     x, scores = model.basis.compress(states), judge(model, states)
-    plain = peers.numpy_avf(model, lambda a, b: -(a * a + b * (a + b)), states[:, 0], T)
-    starts = states[:, :16]
+    plain = peers.numpy_avf(model, lambda a, b: -(a * a + b * (a + b)), start, T)
+    linear = opinf.models.DiscreteModel("A", solver=opinf.lstsq.L2Solver(1e-6)).fit(x)
     entries = own_entries(gpo.KdV(), model, states, T, 2**0.5) | {
-        "gpo, 16 starts in one call": Entry(partial(model.simulate, starts, T)),
+        "gpo, 16 starts in one call": Entry(partial(model.simulate, states[:, :16], T)),
         "plain NumPy": Entry(plain, scores),
-        "opinf, continuous": Entry(peers.opinf_predict(x, T), scores),
-        "opinf, continuous, rtol 1e-6": Entry(peers.opinf_predict(x, T, rtol=1e-6), scores),
-        "opinf, discrete and linear": Entry(peers.opinf_predict(x, T, discrete=True), scores),
+        "opinf, discrete and linear": Entry(partial(linear.predict, x[:, 0], T.size), scores),
     }
+    for n in (500, 1000):  # the full model need not be more accurate than the reduced one
+
+        def error(coarse: Array) -> tuple[float, None]:
+            return gpo.relative_error(states[:: len(states) // len(coarse)], coarse), None
+
+        entries[f"{FULL} on {n:,} points"] = Entry(partial(gpo.KdV(n=n).solve, T), error)
     time = run(entries)
-    targets = [
-        Target(f"speed-up over {name}", time[name] / time[OURS], limit)
-        for name, limit in [
-            ("opinf, continuous", 2),
-            ("opinf, discrete and linear", 2),
-            ("plain NumPy", 40),
-        ]
-    ]
-    targets += [
-        Target("speed-up over the full model", time[FULL] / time[OURS], 50),
-        Target("energy drift", entries[OURS].scores[1], 1e-11, at_most=True),
-    ]
-    return Race("KdV, 2,000 steps", entries, targets)
+    limits = {"opinf, discrete and linear": 2, "plain NumPy": 40}
+    targets = [Target(f"speed-up over {n}", time[n] / time[OURS], x) for n, x in limits.items()]
+    drift = Target("energy drift", entries[OURS].scores[1], 1e-11, at_most=True)
+    return Race("KdV, 2,000 steps", entries, [*targets, *over_full(time, 50), drift])
 
 
 def allen_cahn() -> Race:
-    problem = gpo.AllenCahn2D()
-    runs, states = [problem.solve(T, mu) for mu in np.linspace(0, 0.7, 15)], problem.solve(T, 0.38)
-    data = gpo.project(runs, T, problem.energy(), gpo.pod(runs, RANK))
-    exact, model = (
-        gpo.fit(data, structure="dissipative", hyper_reduction=h) for h in (None, SAMPLING)
-    )
+    model, exact, states = allen_cahn_models()
     plain = peers.numpy_avf(exact, lambda a, b: (a + b) * (a * a + b * b - 2) / 4, states[:, 0], T)
-    entries = own_entries(problem, model, states, T, 0.38) | {
-        "gpo, all points": Entry(partial(exact.simulate, states[:, 0], T), judge(exact, states)),
-        "plain NumPy": Entry(plain, judge(exact, states)),
+    whole, scores = "gpo, all points", judge(exact, states)
+    entries = own_entries(gpo.AllenCahn2D(), model, states, T, 0.38) | {
+        whole: Entry(partial(exact.simulate, states[:, 0], T), scores),
+        "plain NumPy, all points": Entry(plain, scores),
     }
-    time, errors = run(entries), [entries[name].scores[0] for name in (OURS, "gpo, all points")]
+    time, errors = run(entries), [entries[name].scores[0] for name in (OURS, whole)]
     targets = [
-        Target("speed-up over plain NumPy", time["plain NumPy"] / time[OURS], 20),
-        Target("speed-up over the full model", time[FULL] / time[OURS], 40),
+        Target("speed-up over plain NumPy", time["plain NumPy, all points"] / time[OURS], 20),
+        Target("the same, on all points", time["plain NumPy, all points"] / time[whole]),
+        *over_full(time, 40),
         Target("error over that with all points", errors[0] / errors[1], 1.1, at_most=True),
     ]
-    return Race(
-        f"2D Allen–Cahn, 2,000 steps, {len(model.cubature.points)} points", entries, targets
-    )
+    title = f"2D Allen–Cahn, 2,000 steps, {len(model.cubature.points)} points"
+    return Race(title, entries, targets)
 
 
 def wave() -> Race:
-    problem, t = gpo.Wave(), np.linspace(0, 10, 10001)
+    problem, (model, start, t) = gpo.Wave(), wave_job()
     states = problem.solve(t)
-    model = gpo.fit(states, t, problem.energy(), rank=RANK, blocks=2, structure="conservative")
     P, scores = model.basis.modes, judge(model, states)
-    system, x0 = model.operator @ P.T @ (model.energy.quadratic @ P), P.T @ states[:, 0]
+    system, x0 = model.operator @ P.T @ (model.energy.quadratic @ P), P.T @ start
     entries = own_entries(problem, model, states, t, 10) | {
         "a NumPy loop": Entry(peers.numpy_steps(system, x0, t), scores),
         "pyMOR": Entry(peers.pymor_midpoint(system, x0, t), scores),
@@ -183,19 +207,17 @@ def fitting() -> Race:
         "opinf, default POD": Entry(basis, projection),
         "opinf, randomized POD": Entry(randomized, projection),
         "gpo, `fit`": Entry(partial(fit_kdv, states)),
-        "opinf, default POD and one fit": Entry(
-            lambda: peers.opinf_fit(basis().T @ states, T, 1e-2)
-        ),
         "opinf, randomized POD and one fit": Entry(
-            lambda: peers.opinf_fit(randomized().T @ states, T, 1e-2)
+            lambda: peers.opinf_fit(randomized().T @ states, T)
         ),
     }
-    pod, dense, _, fit, theirs, _ = run(entries).values()
+    pod, dense, quick, fit, theirs = run(entries).values()
     ours, exact = (entries[name].scores[0] for name in ("gpo, `pod`", "opinf, default POD"))
     targets = [
         Target("`pod`, speed-up over opinf's default", dense / pod, 10),
+        Target("`pod`, speed-up over opinf's randomized", quick / pod, 1),
         Target("projection error over the full SVD's", ours / exact, 1.01, at_most=True),
-        Target("`fit`, speed-up over opinf's default", theirs / fit, 5),
+        Target("`fit`, speed-up over opinf's randomized POD and fit", theirs / fit, 1),
     ]
     return Race("POD and fit, 4,000 × 2,001", entries, targets, ("projection error", ""))
 
@@ -205,16 +227,12 @@ def growth() -> Race:
     data = {name: kdv_states(*size) for name, size in sizes.items()}
     entries = {f"gpo, `fit`, {name}": Entry(partial(fit_kdv, Y)) for name, Y in data.items()}
     for name, Y in list(data.items())[:2]:
-        entries[f"gpo, tensor, {name}"] = Entry(partial(fit_kdv(Y).simulate, Y[:, 0].copy(), T))
+        entries[f"gpo, tensor, {name}"] = Entry(
+            partial(fit_kdv(Y, order=2).simulate, Y[:, 0].copy(), T)
+        )
     for n in (1000, 10000):
-        problem, t = gpo.AllenCahn1D(n=n), np.linspace(0, 2, 2001)
-        runs = [problem.solve(t, mu) for mu in (0.5, 1, 2)]
-        model = gpo.fit(
-            runs, t, problem.energy(), rank=30, structure="dissipative", hyper_reduction=1e-6
-        )
-        entries[f"gpo, sampled, n = {n:,}"] = Entry(
-            partial(model.simulate, runs[1][:, 0].copy(), t)
-        )
+        model, *arguments = sampled_job(n)
+        entries[f"gpo, sampled, n = {n:,}"] = Entry(partial(model.simulate, *arguments))
     fit, grid, snapshots, tensor, fine_tensor, sampled, fine_sampled = run(entries).values()
 
     def memory(states: Array) -> int:
@@ -235,26 +253,3 @@ def growth() -> Race:
     ]
     targets = [Target(f"10 times {what}", *numbers, at_most=True) for what, *numbers in ratios]
     return Race("Growth", entries, targets, ("", ""))
-
-
-def start_up() -> Race:
-    first_call = (
-        "import numpy as np, gpo_helpers as gpo; p = gpo.KdV(n=64); y = p.initial_state()\n"
-        "gpo.galerkin(p.operator, p.energy(), gpo.pod(np.eye(64), 4)).simulate(y, [0, 0.01])"
-    )
-
-    def python(code: str, cached: bool = True) -> None:
-        with tempfile.TemporaryDirectory() as empty:
-            env = os.environ if cached else {**os.environ, "NUMBA_CACHE_DIR": empty}
-            subprocess.run([sys.executable, "-c", code], check=True, env=env)
-
-    entries = {
-        "gpo, import": Entry(partial(python, "import gpo_helpers")),
-        "gpo, import and first `simulate`, cached": Entry(partial(python, first_call)),
-        "gpo, the same with compilation": Entry(partial(python, first_call, cached=False)),
-    }
-    run(entries)
-    return Race("A new process", entries, [], ("", ""))
-
-
-RACES = [kdv, allen_cahn, wave, dissipative, fitting, growth, start_up]

@@ -9,7 +9,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 ROUNDS = 5
-BURST = 0.2  # seconds for which a quick entry is repeated in each round
+BURST = 0.05  # seconds for which a quick entry is repeated in each round
+ENOUGH = 3.0  # seconds after which a slow entry, once timed twice, sits out the other rounds
 
 
 @dataclass
@@ -30,11 +31,12 @@ class Entry:
 class Target:
     what: str
     measured: float
-    limit: float
+    limit: float | None = None  # None for a figure that only informs
     at_most: bool = False
 
     @property
     def met(self) -> bool:
+        assert self.limit is not None
         return self.measured <= self.limit if self.at_most else self.measured >= self.limit
 
 
@@ -44,26 +46,32 @@ class Race:
     entries: dict[str, Entry]
     targets: list[Target]
     columns: tuple[str, str] = ("relative error", "energy drift")
+    plotted: bool = False
 
 
 def run(entries: dict[str, Entry]) -> dict[str, float]:
     """Time the entries, each on the number of BLAS threads that suits it. Returns the medians."""
     threads = {}
     for name, entry in entries.items():
-        trials = {}
-        for limit in (None, 1, None):
-            with threadpool_limits(limit):
-                start = time.perf_counter()
-                result = entry.call()
-                trials[limit] = time.perf_counter() - start  # the first trial only warms up
-        # Ours run as a user gets them.
-        threads[name] = 1 if trials[1] < trials[None] and not name.startswith("gpo") else None
+        warm_up, result = timed(entry.call)
         entry.scores = entry.judge(result)
+        threads[name] = None  # ours run as a user gets them
+        if not name.startswith(("gpo", "release")):
+            free = warm_up if warm_up > ENOUGH / 3 else timed(entry.call)[0]
+            with threadpool_limits(1):
+                threads[name] = 1 if timed(entry.call)[0] < free else None
     for _ in range(ROUNDS):
         for name, entry in entries.items():
+            if len(entry.times) > 1 and sum(entry.times) > ENOUGH:
+                continue
             with threadpool_limits(threads[name]):
                 end = time.perf_counter() + BURST
-                while (start := time.perf_counter()) < end:
-                    entry.call()
-                    entry.times.append(time.perf_counter() - start)
+                while time.perf_counter() < end:
+                    entry.times.append(timed(entry.call)[0])
     return {name: entry.time for name, entry in entries.items()}
+
+
+def timed(call: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = call()
+    return time.perf_counter() - start, result

@@ -1,0 +1,119 @@
+"""Races against the last release, which Git unpacks. Each side runs in a process of its own."""
+
+import io
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import sympy
+
+import gpo_helpers as gpo
+from benchmarks.accuracy import cases
+from benchmarks.speed import fronts, races
+from benchmarks.speed.timing import Entry, Race, Target, run, timed
+
+RELEASE = "656d3ec"
+ROOT = Path(__file__).parents[2]
+SERVER = """
+import functools, sys, numpy as np, gpo_helpers as gpo
+@functools.cache
+def job(path):
+    return gpo.load(path + ".h5"), *np.load(path + ".npz").values()
+for line in sys.stdin:
+    model, start, t = job(line.strip())
+    model.simulate(start, t)
+    print(flush=True)
+"""
+FIRST_USE = """
+import numpy as np, gpo_helpers as gpo
+problem, t = gpo.KdV(n=200), np.linspace(0, 4, 401)
+states = problem.solve(t)
+gpo.fit(states, t, problem.energy(), rank=12, structure="conservative").predict(states[:, 0], t)
+"""
+
+
+@contextmanager
+def trees() -> Iterator[tuple[dict[str, Path], Path]]:
+    """The folder from which each side imports the package, and one for scratch files."""
+    command = ["git", "archive", RELEASE, "gpo_helpers"]
+    archive = subprocess.run(command, cwd=ROOT, check=True, capture_output=True).stdout
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
+        tar.extractall(folder, filter="data")
+        yield {"gpo": ROOT, "release": Path(folder)}, Path(folder)
+
+
+def python(code: str, tree: Path, **variables: str) -> subprocess.Popen[str]:
+    env = {**os.environ, "PYTHONPATH": str(tree), **variables}
+    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    return subprocess.Popen([sys.executable, "-c", code], cwd=tree, env=env, **pipes)
+
+
+def ask(server: Any, path: Path) -> None:
+    print(path, file=server.stdin, flush=True)
+    if not server.stdout.readline():
+        raise RuntimeError(f"The process that should simulate {path.name} has failed.")
+
+
+def sine_gordon() -> races.Job:
+    """A potential that is no polynomial."""
+    case = cases.wave(np.sin, 1 - sympy.cos(cases.u), damping=0, rank=16)
+    contest = fronts.unseen(case, (16,))
+    model = contest.fit(gpo.pod(contest.snapshots, 16, 2), order=2)
+    return model, contest.test.states[:, 0], contest.t
+
+
+def steps() -> Race:
+    sampled, whole, states = races.allen_cahn_models()
+    jobs = {
+        "KdV": races.kdv_job(),
+        "2D Allen–Cahn, sampled": (sampled, states[:, 0], races.T),
+        "2D Allen–Cahn, all points": (whole, states[:, 0], races.T),
+        "1D Allen–Cahn, sampled": races.sampled_job(1000),
+        "wave": races.wave_job(),
+        "sine-Gordon": sine_gordon(),
+    }
+    with trees() as (sides, folder), ExitStack() as stack:
+        servers = {side: stack.enter_context(python(SERVER, tree)) for side, tree in sides.items()}
+        entries = {}
+        for i, (name, (model, start, t)) in enumerate(jobs.items()):
+            model.save(folder / f"{i}.h5")
+            np.savez(folder / f"{i}.npz", start, t)
+            for side, server in servers.items():
+                entries[f"{side}, {name}"] = Entry(partial(ask, server, folder / str(i)))
+        time = run(entries)
+    targets = [Target(n, time[f"gpo, {n}"] / time[f"release, {n}"], 1, at_most=True) for n in jobs]
+    return Race("Order 2, time over the release's", entries, targets, ("", ""))
+
+
+def first_use() -> Race:
+    def finish(code: str, tree: Path, **variables: str) -> None:
+        with python(code, tree, **variables) as process:
+            if process.wait():
+                raise RuntimeError(f"This has failed in {tree}: {code}")
+
+    def afresh(code: str, tree: Path) -> None:
+        with tempfile.TemporaryDirectory() as empty:
+            finish(code, tree, NUMBA_CACHE_DIR=empty)
+
+    long_run = FIRST_USE.replace(".predict(states[:, 0], t)", ".predict(states[:, 0], [0, 400])")
+    with trees() as (sides, _):
+        finish("import gpo_helpers", sides["release"])  # which writes its bytecode
+        entries = {
+            "gpo, a small `fit` and `predict`": Entry(partial(afresh, FIRST_USE, ROOT)),
+            "release, the same": Entry(partial(afresh, FIRST_USE, sides["release"])),
+            "gpo, the same with a long run, which compiles": Entry(partial(afresh, long_run, ROOT)),
+            "gpo, the import alone": Entry(partial(finish, "import gpo_helpers", ROOT)),
+        }
+        for entry in entries.values():  # once each, since a first use has no warm-up
+            entry.times.append(timed(entry.call)[0])
+    ours, theirs, *_ = (entry.time for entry in entries.values())
+    targets = [Target("speed-up over the release", theirs / ours, 3)]
+    return Race("A new process with an empty cache", entries, targets, ("", ""))
