@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpo_helpers.inference.judge import Judge, mean_square
+from gpo_helpers.inference.judge import Judge
 from gpo_helpers.inference.recipes import Recipe, Regressions
 from gpo_helpers.inference.training import Training
 from gpo_helpers.integration.scheme import ORDERS
@@ -44,7 +44,7 @@ def best_regression(
         if best.order == 2 and _has_gaps(best.training):
             yield replace(best, gaps=True)
         yield replace(best, energy_norm=True)
-        if _has_inverse(best.training):
+        if best.order == 2 and _has_inverse(best.training):
             yield replace(best, inverse=True, energy_norm=False)
         if _has_full_gradients(best.training):
             plain = replace(best, energy_norm=False, full_gradients=True)
@@ -55,7 +55,7 @@ def best_regression(
             if best.order == 4 and best.halvings == halvings:
                 yield replace(best, halvings=halvings + 1)
 
-    judge, tried = Judge(regressions.candidate(best), _noise(trainings[-1])), {best}
+    judge, tried = Judge(regressions.candidate(best), noise_outside(trainings[-1].data)), {best}
     for recipe in recipes():
         if judge.content:
             break
@@ -81,10 +81,6 @@ def _ridges(regressions: Regressions, recipe: Recipe) -> list[float]:
     """A ridge far below the smallest singular value changes nothing."""
     values = regressions.problem(recipe).terms.first.regression.singular_values
     return [0.0, *(ridge for ridge in RIDGES if ridge * values.max() > values.min() / 30)]
-
-
-def _noise(training: Training) -> float:
-    return mean_square(training, noise_outside(training.data))
 
 
 def _has_gaps(training: Training) -> bool:

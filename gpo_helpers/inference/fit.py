@@ -139,7 +139,8 @@ def fit(
     if refine:
         from gpo_helpers.inference.refinement.descent import offers
 
-        for offer in () if judge.content else offers(judge.best):
+        keep_order = order is not None or method != "matched"
+        for offer in () if judge.content else offers(judge.best, keep_order):
             judge.accepts(offer)
 
     # The model.

@@ -2,7 +2,8 @@
 
 A challenger must replay the training runs better than the holder. A fit can learn a trajectory by
 heart, though. So both also restart from later snapshots, to which neither was tuned, and the
-challenger's two gains must multiply to a margin.
+challenger's gains must multiply to a margin. Several runs are harder to learn by heart than one,
+so the gain on the replay counts once for each.
 """
 
 import math
@@ -16,6 +17,7 @@ from gpo_helpers.integration.running import side_by_side
 from gpo_helpers.integration.stepping import IntegrationError
 
 MARGIN = 1.25  # for the product of the gains: any further choice also biases a model to its data
+COUNTED = 3  # runs, at most
 CLOSE = 1.05  # times the error of the projection: nothing is left to gain
 RESTARTS = (0.07, 0.17, 0.31, 0.53)  # fractions of a run, uneven so as to miss any period
 LEGS = 8  # parts of a run, after each of which a hopeless candidate is dropped
@@ -24,12 +26,15 @@ ROUND_OFF = 1e-13  # relative error at which candidates no longer differ
 
 @dataclass(eq=False)
 class Judge:
-    """Holds the best candidate so far. Errors are mean squares, and weigh all blocks alike."""
+    """Holds the best candidate so far. Errors are mean squares, each block in its own unit."""
 
     best: Candidate
-    noise: float = 0.0  # the part of every error that lies outside all bases
+    noise: Array | float = 0.0  # by block, the part of every error that lies outside all bases
     _replays: dict[Candidate, float] = field(default_factory=dict)
     _restarts: dict[Candidate, float] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self._units = self.best.training.variances  # of one basis, so that all are measured alike
 
     @property
     def content(self) -> bool:
@@ -48,7 +53,8 @@ class Judge:
         replay = self._error(challenger, (0.0,), self.error / CLOSE**2)
         if replay == np.inf:
             return False
-        needed = MARGIN**2 * replay / self.error  # the least gain in the squares of the restarts
+        runs = min(COUNTED, len(challenger.training.runs))
+        needed = MARGIN**2 * (replay / self.error) ** runs  # the gain in the restarts' squares
         if needed > 0:
             if self.best not in self._restarts:
                 self._restarts[self.best] = self._restart_error(self.best, np.inf)
@@ -62,15 +68,17 @@ class Judge:
     def _restart_error(self, candidate: Candidate, limit: float) -> float:
         """At most that of an unrelated trajectory: a useless model is as bad as a failed one."""
         training = candidate.training
-        motion = [(run.x / training.scale[:, None]).var(axis=1).sum() for run in training.runs]
+        motion = [self._weights(training) @ run.x.var(axis=1) for run in training.runs]
         unrelated = self._floor(training) + 2 * float(np.mean(motion))
         return min(unrelated, self._error(candidate, RESTARTS, min(limit, unrelated)))
 
     def _floor(self, training: Training) -> float:
         """The error of the projection less the noise, or round-off if that is larger."""
-        outside = mean_square(training, [run.states.outside for run in training.runs])
-        size = mean_square(training, [run.norms for run in training.runs])
-        return max(outside - self.noise, 0.0) + ROUND_OFF**2 * size
+        outside = np.maximum(training.outside - self.noise, 0.0)
+        return float(np.sum((outside + ROUND_OFF**2 * training.squares) / self._units))
+
+    def _weights(self, training: Training) -> Array:
+        return np.repeat(1 / self._units, training.data.basis.ranks)
 
     def _error(self, candidate: Candidate, shares: tuple[float, ...], limit: float) -> float:
         """Of runs from these fractions of the data. Infinite if one fails, or above the limit."""
@@ -81,7 +89,7 @@ class Judge:
             for first in sorted({math.floor(share * (run.t.size - 1)) for share in shares})
         ]
         count = sum(training.runs[i].t.size - first for i, first in starts)
-        floor = self._floor(training)
+        floor, weights = self._floor(training), self._weights(training)
         squares: list[float] = []  # shared, so that one bad run stops the others
 
         def follow(start: tuple[int, int]) -> None:
@@ -95,19 +103,13 @@ class Judge:
                 except IntegrationError:
                     return squares.append(np.inf)
                 with np.errstate(over="ignore"):
-                    misses = (path - x[:, first : last + 1]) / training.scale[:, None]
-                    squares.append(float(np.sum(misses[:, 1:] ** 2)))
+                    misses = (path - x[:, first : last + 1])[:, 1:]
+                    squares.append(float(np.sum(weights @ misses**2)))
                 state, first = path[:, -1], last
 
         side_by_side(follow, starts, training.flows)
         total = floor + sum(sorted(squares)) / count
         return total if total < limit else np.inf
-
-
-def mean_square(training: Training, squares: list[Array]) -> float:
-    """Over all snapshots, from the squared norms (blocks, k) of each run."""
-    units = np.array([training.scale[own.start] for _, own in training.data.basis.parts])
-    return float(np.mean(units**-2 @ np.hstack(squares)))
 
 
 def _legs(candidate: Candidate, i: int, first: int) -> list[int]:

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from gpo_helpers.base.checks import Array
+from gpo_helpers.base.linalg import shortened
 from gpo_helpers.base.threads import one_blas_thread
 from gpo_helpers.inference.operators import Regression
 
@@ -72,7 +73,7 @@ class Terms:
         rows = [w * F[:r] for w in weights]
         rows[0] = np.vstack([rows[0], F[r:]])
         if len(weights) > 1 or ports:
-            short = np.asarray(np.linalg.qr(np.vstack([*rows, Z]).T, mode="r")).T
+            short = shortened(np.vstack([*rows, Z]))
             *rows, Z = np.split(short, np.cumsum([len(part) for part in rows]))
         return cls(rows, Z, ports, outputs)
 

@@ -18,6 +18,8 @@ from gpo_helpers.reduction.gradients import TensorGradients, gradients_of
 from gpo_helpers.reduction.projection import Projection
 from gpo_helpers.reduction.runs import Run
 
+UNEQUAL = 1e3  # the ratio of two blocks' variances, at most
+SPANNED = 1e-12  # share of its squares that a basis misses, below which it spans the snapshots
 HALVINGS = 2  # of a step that fails: a candidate that needs more is not worth the wait
 
 
@@ -49,6 +51,24 @@ class Training:
     @property
     def has_outputs(self) -> bool:
         return self.runs[0].outputs is not None
+
+    @cached_property
+    def squares(self) -> Array:
+        """For each block, the mean squared norm of a snapshot."""
+        return np.hstack([run.norms for run in self.runs]).mean(axis=1)
+
+    @cached_property
+    def outside(self) -> Array:
+        """Likewise, of what the basis misses."""
+        return np.hstack([run.states.outside for run in self.runs]).mean(axis=1)
+
+    @cached_property
+    def variances(self) -> Array:
+        """For each block, the unit of its squared error: what the basis misses, within limits."""
+        units = np.array([self.scale[own.start] for _, own in self.data.basis.parts]) ** 2
+        missed = self.outside / units
+        least = max(missed.max() / UNEQUAL, SPANNED * np.max(self.squares / units))
+        return units * np.maximum(missed, least) / max(missed.max(), least)
 
     @cached_property
     def scheme(self) -> Scheme:

@@ -43,16 +43,14 @@ def noise_variances(data: Projection) -> Array:
     return np.array(variances)
 
 
-def noise_outside(data: Projection) -> list[Array]:
-    """For each run, the squared norms (blocks, k) of the noise that the basis leaves out."""
-    room = [(rows.stop - rows.start) - (own.stop - own.start) for rows, own in data.basis.parts]
-    squares = noise_variances(data) * room
-    return [np.outer(squares, np.ones(run.t.size)) for run in data.runs]
+def noise_outside(data: Projection) -> Array:
+    """For each block, the squared norm of the noise of a snapshot that the basis leaves out."""
+    return noise_variances(data) * np.subtract(data.basis.sizes, data.basis.ranks)
 
 
 def is_noisy(data: Projection) -> bool:
     """Whether noise is above round-off, and a noticeable share of what some block misses."""
-    noise = noise_variances(data) * [rows.stop - rows.start for rows, _ in data.basis.parts]
+    noise = noise_variances(data) * data.basis.sizes
     outside = np.hstack([run.states.outside for run in data.runs]).mean(axis=1)
     size = np.hstack([run.norms for run in data.runs]).mean(axis=1)
     return bool(np.any((noise > NOTICEABLE * outside) & (noise > FAINT**2 * size)))
