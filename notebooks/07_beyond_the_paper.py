@@ -17,11 +17,11 @@
 # |---|---|
 # | **SP-G** | is the projection of the true $D$, which a user seldom has |
 # | **GP-OpInf** | is fitted to finite differences, as in the paper |
-# | **matched** | is fitted to the pairs that the time step satisfies: the default of `gpo.fit` |
+# | **matched** | is fitted to the pairs that a time step satisfies: the default of `gpo.fit` |
 # | **refined** | is then fitted to whole trajectories: `refine=True` |
 #
 # The verdicts here are on claims of our own. The quick scale tries fewer ranks and noise levels,
-# and has 1,000 points for the paper's KdV in place of 4,000.
+# has 1,000 points for the paper's KdV in place of 4,000, and a longer step for its wave.
 
 # %% tags=["parameters"]
 scale = "quick"  # or "paper"
@@ -31,6 +31,7 @@ ranks = None  # of the search for plateaus; None: by scale
 refined_ranks = None  # None: by scale
 noise_levels = None  # relative to the snapshots; None: by scale
 noise_rank = 14
+smooth_ranks = [9, 15, 21, 27, 33, 39]  # of the search for the second plateau
 gordon_ranks = [4, 8, 12, 16]  # for each field of the sine-Gordon equation
 damping = 0.5  # the peak of γ in the damped wave
 damped_rank = 19  # for each of its fields
@@ -47,8 +48,8 @@ from gpo_helpers import plots
 
 study = gpo.Study("beyond_the_paper", globals())
 n = study.pick(1000, 4000, n)
-ranks = study.pick([20, 40, 60, 80, 100], [*range(20, 121, 10)], ranks)
-refined_ranks = study.pick([10, 14, 20], [*range(8, 21, 2)], refined_ranks)
+ranks = study.pick([20, 40, 60, 80], [*range(20, 121, 10)], ranks)
+refined_ranks = study.pick([10, 14], [*range(8, 21, 2)], refined_ranks)
 noise_levels = study.pick([1e-4, 1e-3], [1e-5, 1e-4, 3e-4, 1e-3], noise_levels)
 
 # %%
@@ -65,7 +66,7 @@ def models(data, energy, D, structure="conservative", refine=False, dt=None):
 def errors(roms, data):
     measures = {name: gpo.error_measures(rom, data) for name, rom in roms.items()}
     relative = {name: e.relative for name, e in measures.items()}
-    return {"projection": measures["SP-G"].relative_projection} | relative
+    return {"projection": next(iter(measures.values())).relative_projection} | relative
 
 
 def curves(rows):
@@ -85,9 +86,10 @@ def curves(rows):
 # Matched pairs are these $z_k$ and $f_k$, at the projected snapshots.
 
 # %%
+dt = study.pick(2e-3, 1e-3)
 problems = {
     "KdV": (gpo.KdV(n=n), np.linspace(0, 20, 2001), np.array(ranks)),
-    "wave": (gpo.Wave(), np.linspace(0, 10, 10001), 2 * np.array(ranks)),
+    "wave": (gpo.Wave(dt=dt), np.linspace(0, 10, round(10 / dt) + 1), 2 * np.array(ranks)),
 }
 plateaus = {}
 for name, (problem, t, sizes) in problems.items():
@@ -96,24 +98,99 @@ for name, (problem, t, sizes) in problems.items():
     fitted = (models(data.truncate(r), energy, problem.operator) for r in gpo.progress(sizes, name))
     plateaus[name] = curves([errors(roms, data) for roms in fitted])
 
-# %%
+# %% tags=["fold"]
 fig, axes = plots.panels(2)
 for ax, (name, (_, _, sizes)) in zip(axes, problems.items(), strict=True):
     plots.against_rank(sizes, plateaus[name], "relative error", title=name, ax=ax)
-study.figure(fig, "plateaus")
+study.figure(
+    fig,
+    "plateaus",
+    caption="On the paper's own snapshots, GP-OpInf levels off, while matched pairs follow the "
+    "intrusive model down.",
+)
 
 # %% [markdown]
 # GP-OpInf levels off, and the matched model follows SP-G down without knowing $D$. These snapshots
 # come from AVF itself, which is the best case. From here on they come from SciPy.
 
-# %%
+# %% tags=["fold"]
 worst = max(np.max((e["matched"] / e["SP-G"]) ** 2) for e in plateaus.values())
 study.finding(
     "no-plateau",
-    None,
+    "plateaus",
     says="On KdV and the wave, the matched model's squared error is within 5 times SP-G's.",
-    measured=f"At most {worst:.1f} times.",
+    measured="Within 5 times." if worst <= 5 else f"Up to {worst:.0f} times.",
+    detail=f"At most {worst:.1f} times.",
     holds=worst <= 5,
+)
+
+# %% [markdown]
+# ## The second plateau
+#
+# Another solver's snapshots follow the exact flow, and not the AVF step, so pairs of order 2 level
+# off in their turn. Pairs of **order 4** take the mean of $\nabla H_r$ along a spline through the
+# snapshots, and the model steps by energy-preserving collocation. Here is the BBM equation
+# $u_t - u_{xxt} = -(u + u^2/2)_x$, with $H = \sum_j (u_j^2/2 + u_j^3/6)$, at a height of the pulse
+# that no model has seen.
+
+# %%
+x, k = np.linspace(-20, 20, 200, endpoint=False), 2 * np.pi * np.fft.rfftfreq(200, 0.2)
+t, (u, v) = np.linspace(0, 40, 401), sympy.symbols("u v")
+energy = gpo.Energy(np.eye(x.size), u**3 / 6)
+
+
+def bbm(_, y):
+    return np.fft.irfft(-1j * k / (1 + k**2) * np.fft.rfft(y + y**2 / 2))
+
+
+*runs, test = (
+    solve_ivp(bbm, (0, 40), height / np.cosh(x / 4) ** 2, "DOP853", t, rtol=1e-11, atol=1e-13).y
+    for height in (0.8, 1, 1.2, 1.1)
+)
+basis = gpo.pod(runs, max(smooth_ranks))
+data, unseen = gpo.project(runs, t, energy, basis), gpo.project(test, t, energy, basis)
+OPTIONS = {
+    "GP-OpInf": {"method": "paper"},
+    "matched, order 2": {"order": 2},
+    "matched, order 4": {"order": 4},
+}
+second = curves(
+    [
+        errors(
+            {
+                name: gpo.fit(data, rank=r, structure="conservative", **o)
+                for name, o in OPTIONS.items()
+            },
+            unseen,
+        )
+        for r in smooth_ranks
+    ]
+)
+
+# %% tags=["fold"]
+fig, (ax,) = plots.panels()
+plots.against_rank(smooth_ranks, second, "relative error, unseen height", ax=ax)
+study.figure(
+    fig,
+    "second_plateau",
+    caption="On snapshots from another solver, pairs of order 2 level off too, and those of order "
+    "4 follow the projection.",
+)
+
+# %% [markdown]
+# Each order of the pairs has its plateau, and that of order 4 lies below this picture. The default
+# tries both, since order 2 is cheaper and, at low ranks, as good.
+
+# %% tags=["fold"]
+two, four = (second[f"matched, order {order}"][-1] / second["projection"][-1] for order in (2, 4))
+study.finding(
+    "second-plateau",
+    "second_plateau",
+    says="On BBM at the highest rank, order 4 is within 3 times the projection error, and "
+    "order 2 is over 10 times it.",
+    measured="Both hold." if four < 3 < 10 < two else f"The factors are {four:.1f} and {two:.0f}.",
+    holds=four < 3 < 10 < two,
+    detail=f"The factors are {four:.1f} and {two:.0f}.",
 )
 
 # %% [markdown]
@@ -138,13 +215,12 @@ def kdv(_, y):
 t, x = np.linspace(0, 1, 201), np.linspace(-1, 1, 512, endpoint=False)
 coarse = solve_ivp(kdv, (0, 1), np.cos(np.pi * x[::4]), "DOP853", t, rtol=1e-10, atol=1e-10).y
 states = resample(coarse, x.size)
-u, v = sympy.symbols("u v")
 energy = gpo.Energy(0.0025 * gpo.stiffness_matrix(512, 2 / 512, scheme="fourier"), -(u**3) / 6)
 D = derivative(np.eye(x.size))
 
 # %% [markdown]
-# Refinement minimises the error of the trajectory itself, over the same skew matrices. It also
-# halves the model's step while that helps. SP-G gets a short step too.
+# Refinement minimises the error of the trajectory itself, over the same skew matrices. SP-G gets
+# a short step.
 
 # %%
 data = gpo.project(states, t, energy, gpo.pod(states, max(refined_ranks)))
@@ -154,27 +230,33 @@ sweep = [
 ]
 replay = curves([errors(roms, data) for roms in sweep])
 
-# %%
+# %% tags=["fold"]
 size = np.linalg.norm(states[:, 0])
 growth = {name: gpo.error_measures(m, data).history ** 0.5 / size for name, m in sweep[0].items()}
 fig, (left, middle, right) = plots.panels(3)
 plots.space_time(x, t, states, ax=left)
 plots.against_rank(refined_ranks, replay, "relative error", ax=middle)
 plots.history(t, growth, "relative error", log=True, title=f"r = {refined_ranks[0]}", ax=right)
-study.figure(fig, "refinement")
+study.figure(
+    fig,
+    "refinement",
+    caption="Zabusky and Kruskal's solitons. The intrusive model fails, and a fit to the whole "
+    "trajectory comes nearest to the projection.",
+)
 
 # %% [markdown]
 # SP-G fails here, although it knows $D$. The basis holds the snapshots, but misses most of
 # $\nabla H$, and more modes hardly help. A learned operator makes up for what is missing, and the
 # refined one for nearly all of it.
 
-# %%
+# %% tags=["fold"]
 above = {name: np.max(replay[name] / replay["projection"]) for name in ("matched", "refined")}
 study.finding(
     "refined-replay",
-    None,
+    "refinement",
     says="Refinement brings Zabusky and Kruskal's solitons within 5 times the projection error.",
-    measured=f"At most {above['refined']:.0f} times; unrefined, up to {above['matched']:.0f}.",
+    measured="Within 5 times." if above["refined"] <= 5 else "More than 5 times at some rank.",
+    detail=f"At most {above['refined']:.1f} times; unrefined, up to {above['matched']:.0f}.",
     holds=above["refined"] <= 5,
 )
 
@@ -182,39 +264,56 @@ study.finding(
 # ## Noisy snapshots
 #
 # A difference divides the noise by $\Delta t$, and $\nabla H$ takes its second derivative in
-# space. A trajectory averages it. We add white noise to the same snapshots, start each model from
-# the noisy first one, and compare with the clean data.
+# space. So when the default finds noise, it smooths the modes and averages neighbouring pairs. We
+# add white noise to the same snapshots, and compare each model with the clean run.
 
 # %%
 white = np.random.default_rng(0).standard_normal(states.shape) * np.sqrt(np.mean(states**2))
+options = {"rank": noise_rank, "structure": "conservative", "check": False}
 rows = []
 for level in gpo.progress(noise_levels, "Noise"):
-    noisy = states + level * white
-    basis = gpo.pod(noisy, noise_rank)
-    roms = models(gpo.project(noisy, t, energy, basis), energy, D, refine=True, dt=1e-3)
-    clean = np.column_stack([noisy[:, 0], states[:, 1:]])
-    rows.append(errors(roms, gpo.project(clean, t, energy, basis)))
+    roms = {
+        name: gpo.fit(states + level * white, t, energy, **options, **LEARNED[name])
+        for name in LEARNED
+    }
+    predictions = {name: rom.predict(states[:, 0], t) for name, rom in roms.items()}
+    rows.append({name: gpo.relative_error(states, y) for name, y in predictions.items()})
 noise = curves(rows)
 
-# %%
-fig, (ax,) = plots.panels()
-plots.against_rank(noise_levels, noise, "relative error", xlabel="relative noise", ax=ax)
-ax.set(xscale="log", title=f"r = {noise_rank}")
-study.figure(fig, "noise")
+# %% tags=["fold"]
+fig, (left, right) = plots.panels(2)
+plots.against_rank(
+    noise_levels,
+    {"the noise": noise_levels} | noise,
+    "relative error",
+    xlabel="relative noise",
+    ax=left,
+)
+left.set(xscale="log", title=f"r = {noise_rank}")
+last = {name: roms[name].basis.modes[:, -1] for name in ("GP-OpInf", "matched")}
+plots.history(x, last, "last mode", title=f"noise {noise_levels[-1]:g}", ax=right)
+right.set_xlabel("$x$")
+study.figure(
+    fig,
+    "noise",
+    caption="Errors from noisy snapshots, measured on the clean run, and a mode before and after "
+    "smoothing.",
+)
 
 # %% [markdown]
-# Noise enters the basis too, so even the projection gets worse. Both regressions soon lose their
-# accuracy, while the refined model stays near the level of the noise.
+# The last mode shows what goes wrong: its roughness is small, but a second derivative makes it
+# large. With smooth modes the error stays within a small multiple of the noise.
 
-# %%
-gain = np.min(np.minimum(noise["GP-OpInf"], noise["matched"]) / noise["refined"])
+# %% tags=["fold"]
+gain = noise["GP-OpInf"][-1] / noise["matched"][-1]
 study.finding(
     "noise",
-    None,
-    says="With noisy snapshots, the refined model is the learned model nearest to the clean data.",
-    measured="By a factor of 3 or more." if gain > 3 else f"By a factor of {gain:.1f} or more.",
-    holds=gain > 1,
-    detail=f"The least factor is {gain:.1f}.",
+    "noise",
+    says="At the highest noise, the default is at least twice as near to the clean data as GP- "
+    "OpInf.",
+    measured="By a factor of 2 or more." if gain > 2 else f"By a factor of {gain:.1f}.",
+    holds=gain > 2,
+    detail=f"The factor is {gain:.1f}.",
 )
 
 # %% [markdown]
@@ -254,20 +353,25 @@ whole = gpo.project(states, t, energy, basis)
 sweep = [models(data.truncate(r), energy, J, dt=0.01) for r in gordon_ranks]
 H = {name: rom.reduced_energy(rom.simulate(states[:, 0], t)) for name, rom in sweep[-1].items()}
 
-# %%
+# %% tags=["fold"]
 fig, (left, middle, right) = plots.panels(3)
 plots.space_time(x, t, states[:points], ax=left)
 gordon = curves([errors(roms, whole) for roms in sweep])
 plots.against_rank(gordon_ranks, gordon, "relative error", ax=middle)
 H = {"full model": energy(states)} | H
-plots.history(t, H, "energy $H$", training_end=t[seen - 1], ax=right)
-study.figure(fig, "sine_gordon")
+plots.drift(t, H, training_end=t[seen - 1], ax=right)
+study.figure(
+    fig,
+    "sine_gordon",
+    caption="Sine-Gordon, whose energy is no polynomial: the solution, the errors beyond the "
+    "training time, and the drift of H.",
+)
 
-# %%
+# %% tags=["fold"]
 drift = np.ptp(H["matched"]) / H["matched"][0]
 study.finding(
     "non-polynomial-energy",
-    None,
+    "sine_gordon",
     says="The matched model keeps an energy that is no polynomial, beyond its training data too.",
     measured="The drift is below 1e-11." if drift < 1e-11 else f"The drift is {drift:.0e}.",
     holds=drift < 1e-11,
@@ -308,32 +412,42 @@ for name, rom in roms.items():
     profile[name] = V @ rom.R @ V.sum(axis=0)
     power[name] = rom.dissipated_power(rom.simulate(test[:, 0], t))
 
-# %%
+# %% tags=["fold"]
 fig, (left, middle, right) = plots.panels(3)
-plots.history(x, profile, r"damping $\gamma$", ax=left)
-plots.history(t, power, "dissipated power, unseen run", ax=middle)
+plots.history(
+    x, {name: profile[name] for name in ("full model", "matched")}, r"damping $\gamma$", ax=left
+)
+misses = {
+    name: np.abs(power[name] - power["full model"]) / power["full model"].max() for name in roms
+}
+plots.history(t, misses, "relative error of the power, unseen run", log=True, ax=middle)
 picture = right.imshow(roms["matched"].R, cmap="RdBu_r", vmin=-damping / 2, vmax=damping / 2)
 left.set_xlabel("$x$")
 right.set(title="$R_r$, matched", xlabel="modes of $u$, then of $v$")
 right.grid(False)
 fig.colorbar(picture, shrink=0.7)
-study.figure(fig, "damping")
+study.figure(
+    fig,
+    "damping",
+    caption="The damping found from snapshots alone, the error of the dissipated power on an "
+    "unseen run, and the fitted R.",
+)
 
 # %% [markdown]
-# The curves lie on top of each other: with snapshots this dense, GP-OpInf does as well.
+# With snapshots this dense, all three models give the power about equally well.
 # The fit was not told that only the velocity is damped, yet three blocks of $R_r$ are nearly empty.
 # Its last rows and columns are the least certain, because the runs hardly excite those modes.
 
-# %%
+# %% tags=["fold"]
 whole_R = gpo.relative_error(roms["SP-G"].R, roms["matched"].R)
 off = [gpo.relative_error(c["full model"], c["matched"]) for c in (profile, power)]
 study.finding(
     "damping",
-    None,
+    "damping",
     says="From snapshots alone, the fit finds the damping and the dissipated power to within 1%.",
-    measured=f"Both are within {np.ceil(1e3 * max(off)) / 10}%. All of R is off by {whole_R:.0%}.",
+    measured="Both are within 1%." if max(off) < 0.01 else f"One is off by {max(off):.0%}.",
     holds=max(off) < 0.01,
-    detail=f"γ is off by {off[0]:.1e}, and the power by {off[1]:.1e}.",
+    detail=f"γ is off by {off[0]:.1e}, the power by {off[1]:.1e}, all of R by {whole_R:.0%}.",
 )
 study.record(above_projection=above["refined"], noise_gain=gain, damping_error=off[0])
 
