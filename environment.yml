@@ -5,7 +5,7 @@ channels:
   - conda-forge
 dependencies:
   - python>=3.11
-  - cvxpy>=1.5.2
+  - cvxpy>=1.9.4
   - h5py>=3.11
   - ipykernel>=6.29
   - ipywidgets>=8.1
@@ -40,7 +40,7 @@ dependencies:
   - pytest>=8.4
   - pytest-xdist>=3.8
   - pyyaml>=6.0.2
-  - xarray>=2025.1
+  - xarray>=2025.1.2
   - zarr>=3
   # The project itself
   - pip
