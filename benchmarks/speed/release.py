@@ -36,8 +36,10 @@ FIRST_USE = """
 import numpy as np, gpo_helpers as gpo
 problem, t = gpo.KdV(n=200), np.linspace(0, 4, 401)
 states = problem.solve(t)
-gpo.fit(states, t, problem.energy(), rank=12, structure="conservative").predict(states[:, 0], t)
+model = gpo.fit(states, t, problem.energy(), rank=12, structure="conservative")
+model.predict(states[:, 0], t)
 """
+MORE_USE = FIRST_USE + "model.simulate([states[:, 0]] * 200, t)"
 
 
 @contextmanager
@@ -103,13 +105,12 @@ def first_use() -> Race:
         with tempfile.TemporaryDirectory() as empty:
             finish(code, tree, NUMBA_CACHE_DIR=empty)
 
-    long_run = FIRST_USE.replace(".predict(states[:, 0], t)", ".predict(states[:, 0], [0, 400])")
     with trees() as (sides, _):
         finish("import gpo_helpers", sides["release"])  # which writes its bytecode
         entries = {
             "gpo, a small `fit` and `predict`": Entry(partial(afresh, FIRST_USE, ROOT)),
             "release, the same": Entry(partial(afresh, FIRST_USE, sides["release"])),
-            "gpo, the same with a long run, which compiles": Entry(partial(afresh, long_run, ROOT)),
+            "gpo, the same and 200 runs, which compile": Entry(partial(afresh, MORE_USE, ROOT)),
             "gpo, the import alone": Entry(partial(finish, "import gpo_helpers", ROOT)),
         }
         for entry in entries.values():  # once each, since a first use has no warm-up

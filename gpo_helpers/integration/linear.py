@@ -13,7 +13,7 @@ from gpo_helpers.integration.iteration import Iteration
 from gpo_helpers.integration.scheme import Steps
 from gpo_helpers.integration.stepping import FETCH, Marks, Stepper
 
-BLOCK = 512  # states advanced by one product: enough for BLAS to reach its peak
+BLOCK = 2**13  # entries advanced by one product: enough for BLAS to reach its peak
 STRIDE = 2**28  # multiplications between chances to interrupt
 
 
@@ -93,14 +93,14 @@ def _leap(P: Array, state: Array, counts: Any, out: Array) -> Array:
         out[odd] = _apply(P, out[odd])
         return out
     _apply(np.linalg.matrix_power(P, counts[0]), state, out[0])
-    # P^m takes m rows to the next m, and m doubles up to BLOCK.
+    # P^m takes m rows to the next m, and m doubles until they fill a BLOCK.
     (k, r), done, m = out.shape, 1, 1
     P = np.linalg.matrix_power(P, gaps[0]) if k > 1 else P
     while done < k:
         new = out[done : done + m]
         _apply(P, out[done - m : done - m + len(new)], new)
         done += len(new)
-        if done == 2 * m <= BLOCK and k > 4 * r:  # a square costs as much as r rows
+        if done == 2 * m and m * r < BLOCK and k > 4 * r:  # a square costs as much as r rows
             P, m = P @ P, 2 * m
     return out
 
