@@ -7,7 +7,7 @@ import numpy as np
 
 from gpo_helpers.base.checks import STRUCTURES, choice, count, number
 from gpo_helpers.energy.energy import substituted
-from gpo_helpers.inference import diagnosis
+from gpo_helpers.inference import diagnosis, grid
 from gpo_helpers.inference.candidates import best_regression
 from gpo_helpers.inference.form import Form
 from gpo_helpers.inference.judge import Judge
@@ -17,13 +17,11 @@ from gpo_helpers.inference.training import Candidate, Training
 from gpo_helpers.integration.scheme import ORDERS
 from gpo_helpers.model.model import Model
 from gpo_helpers.model.report import Report
-from gpo_helpers.reduction.basis import Basis, Rank, pod
-from gpo_helpers.reduction.basis_checks import block_sizes
+from gpo_helpers.reduction.basis import Basis, Rank
 from gpo_helpers.reduction.cubature import choose_points
-from gpo_helpers.reduction.noise import is_noisy, smoothed
 from gpo_helpers.reduction.pairs import METHODS, at_full_snapshots
-from gpo_helpers.reduction.projection import Need, Projection, project_runs
-from gpo_helpers.reduction.runs import UNKNOWN, FullRun, full_runs, under
+from gpo_helpers.reduction.projection import Projection
+from gpo_helpers.reduction.runs import UNKNOWN, under
 
 
 def fit(
@@ -99,27 +97,23 @@ def fit(
     _check_options(structure, method, order, ridge, solver, refine, hyper_reduction)
     full_gradients = at_full_snapshots(method, gradients)
     quadratic = isinstance(energy, str) and bool(choice("energy", energy, ["quadratic"]))
-    given = _runs(states, t, UNKNOWN if quadratic else energy, basis, ddts)
-    form = Form.of(given, structure, operator_terms, learn)
-    given = form.checked(under(given, inputs, outputs, parameters, form.symbols), method)
+    runs = grid.given_runs(states, t, UNKNOWN if quadratic else energy, basis, ddts)
+    form = Form.of(runs, structure, operator_terms, learn)
+    runs = form.checked(under(runs, inputs, outputs, parameters, form.symbols), method)
 
-    # The basis, and the projection: the only steps that see the grid.
-    if isinstance(states, Projection):
-        projections = {
-            "": _cut(Projection(states.basis, tuple(given)), rank, tolerance, blocks, center)
-        }
-    elif basis is not None:
-        data = project_runs(given, basis, _need(method, full_gradients, structure))
-        projections = {"": _cut(data, rank, tolerance, blocks, center)}
-    else:
-        arrays = [run.states.array for run in given]
-        basis = pod(arrays if arrays[1:] else arrays[0], rank, blocks, center, tolerance=tolerance)
-        projections = _projections(given, basis, method, _need(method, full_gradients, structure))
-    diagnosis.check_data(projections[""], method)
-    trainings = [
-        Training(data, structure, form.weights_of(given), _points(data, hyper_reduction), name=name)
-        for name, data in projections.items()
-    ]
+    # The basis.
+    made = states.basis if isinstance(states, Projection) else basis
+    basis = grid.basis_for(runs, made, rank, tolerance, blocks, center)
+
+    # The projection. Nothing after it reads a snapshot.
+    need = grid.gradients_needed(method, full_gradients, structure)
+    data = grid.projected(runs, basis, None if made is None else rank, need)
+    diagnosis.check_data(data, method)
+    others = grid.on_smoothed_modes(runs, data) if method == "matched" and made is None else {}
+    trainings = []
+    for name, projection in (others | {"": data}).items():
+        points = None if hyper_reduction is None else choose_points(projection, hyper_reduction)
+        trainings.append(Training(projection, structure, form.weights_of(runs), points, name=name))
 
     # What is unknown of the energy.
     if quadratic:
@@ -148,49 +142,6 @@ def fit(
     if check:
         diagnosis.warn_of_doubts(judge.best, model)
     return model
-
-
-def _runs(states: Any, t: Any, energy: Any, basis: Any, ddts: Any) -> list[Any]:
-    if not isinstance(states, Projection):
-        return full_runs(
-            states, t, energy, ddts, len(basis.modes) if isinstance(basis, Basis) else None
-        )
-    if any(value is not None and value is not UNKNOWN for value in (t, energy, basis, ddts)):
-        raise ValueError("A Projection holds its own t, energy, basis and ddts. Leave those out.")
-    return list(states.runs)
-
-
-def _projections(
-    given: list[FullRun], basis: Basis, method: str, need: Need
-) -> dict[str, Projection]:
-    """By name: that on the POD basis, and before it that on smoothed modes if there is noise."""
-    data = project_runs(given, basis, need)
-    if method == "matched" and is_noisy(data):
-        unknown = dict.fromkeys(given[0].energy.parameters, 1.0)
-        energy = substituted(substituted(given[0].energy, given[0].parameters), unknown)
-        if (smooth := smoothed(data, energy)) is not None:
-            return {"smoothed modes": project_runs(given, smooth, "unused"), "": data}
-    return {"": data}
-
-
-def _need(method: str, full_gradients: bool, structure: str) -> Need:
-    if full_gradients:
-        return "needed"
-    return "useful" if method == "matched" and structure != "conservative" else "unused"
-
-
-def _cut(
-    data: Projection, rank: Rank | None, tolerance: Any, blocks: Any, center: Any
-) -> Projection:
-    """Of the options that shape a basis, only the rank can apply to one that is already made."""
-    sizes = block_sizes(blocks, len(data.basis.modes))
-    if tolerance is not None or center is not None or (sizes[1:] and sizes != data.basis.sizes):
-        raise ValueError("The basis is already made. Give tolerance, blocks and center to `pod`.")
-    return data if rank is None else data.truncate(rank)
-
-
-def _points(data: Projection, tolerance: float | None) -> Any:
-    return None if tolerance is None else choose_points(data, tolerance)
 
 
 def _model(best: Candidate, form: Form, method: str, report: Report) -> Model:
