@@ -17,10 +17,10 @@ from gpo_helpers.base.checks import Array
 
 
 def compared(
-    name: str, data: tuple[Array, Array, gpo.Energy], unseen: dict[str, Any], **options: Any
+    name: str, data: tuple[Array, Array, gpo.Energy], test: dict[str, Any], **options: Any
 ) -> list[str]:
-    """A line of the table. `unseen` holds the true states, and the arguments of `predict`."""
-    (states, t, energy), arguments = data, dict(unseen)
+    """A line of the table. `test` holds the true states, and the arguments of `predict`."""
+    (states, t, energy), arguments = data, dict(test)
     truth = arguments.pop("states")
     models = [gpo.fit(states, t, H, check=False, **options) for H in (energy, "quadratic")]
     basis = models[0].basis
@@ -33,20 +33,21 @@ def compared(
 def wave() -> Iterator[list[str]]:
     problem, t = gpo.Wave(n=500, dt=0.02), np.linspace(0, 100, 5001)
     states = problem.solve(t, 5.0)
-    data, unseen = (states[:, :501], t[:501], problem.energy()), {"states": states, "t": t}
+    data, test = (states[:, :501], t[:501], problem.energy()), {"states": states, "t": t}
     for lift, name in ((True, "cotangent lift"), (False, "a basis for each field")):
         basis = gpo.pod(data[0], 16, blocks=2, cotangent_lift=lift)
         name = f"Wave, 10 times the training, {name}"
-        yield compared(name, data, unseen, basis=basis, structure="conservative")
+        yield compared(name, data, test, basis=basis, structure="conservative")
 
 
 def plate() -> Iterator[list[str]]:
-    problem, t = gpo.Plate(), np.linspace(0, 0.1, 1001)
+    """Trained as in the paper. Its later states leave the span of those snapshots."""
+    problem, t = gpo.Plate(), np.linspace(0, 0.04, 401)
     states = problem.solve(t)
-    data, unseen = (states[:, :201], t[:201], problem.energy()), {"states": states, "t": t}
-    for rank in (10, 20, 30):
-        options = {"rank": rank, "blocks": 2, "structure": "conservative"}
-        yield compared("Plate, 5 times the training", data, unseen, **options)
+    data, options = (states[:, :201], t[:201], problem.energy()), {"structure": "conservative"}
+    for name, k, rank in (("the", 201, 15), ("the", 201, 30), ("twice the", 401, 30)):
+        test = {"states": states[:, :k], "t": t[:k]}
+        yield compared(f"Plate, {name} training times", data, test, rank=rank, blocks=2, **options)
 
 
 def chain(n: int = 100) -> Iterator[list[str]]:
@@ -66,12 +67,12 @@ def chain(n: int = 100) -> Iterator[list[str]]:
         options = {"method": "DOP853", "t_eval": t, "rtol": 1e-11, "atol": 1e-13}
         return solve_ivp(lambda time, y: M @ y + B * force(time), (0, 10), 0 * B, **options).y
 
-    states, unseen = solved(training), {"states": solved(other), "t": t, "inputs": other}
+    states, test = solved(training), {"states": solved(other), "t": t, "inputs": other}
     for name, outputs in (("", None), (", with outputs", B @ A @ states)):
         for rank in (10, 16):
             options = {"structure": "dissipative", "inputs": training, "outputs": outputs}
             data = states, t, gpo.Energy(A)
-            yield compared(f"Driven chain, another input{name}", data, unseen, rank=rank, **options)
+            yield compared(f"Driven chain, another input{name}", data, test, rank=rank, **options)
 
 
 def main() -> None:
