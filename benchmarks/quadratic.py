@@ -41,13 +41,12 @@ def wave() -> Iterator[list[str]]:
 
 
 def plate() -> Iterator[list[str]]:
-    """Trained as in the paper. Its later states leave the span of those snapshots."""
-    problem, t = gpo.Plate(), np.linspace(0, 0.04, 401)
+    problem, t = gpo.Plate(), np.linspace(0, 0.2, 2001)
     states = problem.solve(t)
-    data, options = (states[:, :201], t[:201], problem.energy()), {"structure": "conservative"}
-    for name, k, rank in (("the", 201, 15), ("the", 201, 30), ("twice the", 401, 30)):
-        test = {"states": states[:, :k], "t": t[:k]}
-        yield compared(f"Plate, {name} training times", data, test, rank=rank, blocks=2, **options)
+    data, test = (states[:, :1001], t[:1001], problem.energy()), {"states": states, "t": t}
+    for rank in (15, 30):
+        options = {"rank": rank, "blocks": 2, "structure": "conservative"}
+        yield compared("Plate, twice the training", data, test, **options)
 
 
 def chain(n: int = 100) -> Iterator[list[str]]:
