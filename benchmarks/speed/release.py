@@ -27,9 +27,16 @@ import functools, sys, numpy as np, gpo_helpers as gpo
 @functools.cache
 def job(path):
     return gpo.load(path + ".h5"), *np.load(path + ".npz").values()
-for line in sys.stdin:
-    model, start, t = job(line.strip())
+def simulate(path):
+    model, start, t = job(path)
     model.simulate(start, t)
+def fit(rank):
+    states, t = snapshots(), np.linspace(0, 20, 2001)
+    gpo.fit(states, t, gpo.KdV().energy(), rank=int(rank), structure="conservative")
+snapshots = functools.cache(lambda: gpo.KdV().solve(np.linspace(0, 20, 2001)))
+for line in sys.stdin:
+    task, argument = line.strip().split(" ", 1)
+    {"simulate": simulate, "fit": fit}[task](argument)
     print(flush=True)
 """
 FIRST_USE = """
@@ -58,10 +65,10 @@ def python(code: str, tree: Path, **variables: str) -> subprocess.Popen[str]:
     return subprocess.Popen([sys.executable, "-c", code], cwd=tree, env=env, **pipes)
 
 
-def ask(server: Any, path: Path) -> None:
-    print(path, file=server.stdin, flush=True)
+def ask(server: Any, request: str) -> None:
+    print(request, file=server.stdin, flush=True)
     if not server.stdout.readline():
-        raise RuntimeError(f"The process that should simulate {path.name} has failed.")
+        raise RuntimeError(f"The process that should {request} has failed.")
 
 
 def sine_gordon() -> races.Job:
@@ -84,15 +91,23 @@ def steps() -> Race:
     }
     with trees() as (sides, folder), ExitStack() as stack:
         servers = {side: stack.enter_context(python(SERVER, tree)) for side, tree in sides.items()}
-        entries = {}
+        tasks = {}  # the request, and the most that its ratio may be
         for i, (name, (model, start, t)) in enumerate(jobs.items()):
             model.save(folder / f"{i}.h5")
             np.savez(folder / f"{i}.npz", start, t)
-            for side, server in servers.items():
-                entries[f"{side}, {name}"] = Entry(partial(ask, server, folder / str(i)))
+            tasks[f"order 2, {name}"] = f"simulate {folder / str(i)}", 1
+        tasks |= {f"the default `fit`, KdV at rank {rank}": (f"fit {rank}", 2) for rank in (40, 80)}
+        entries = {
+            f"{side}, {name}": Entry(partial(ask, server, request))
+            for name, (request, _) in tasks.items()
+            for side, server in servers.items()
+        }
         time = run(entries)
-    targets = [Target(n, time[f"gpo, {n}"] / time[f"release, {n}"], 1, at_most=True) for n in jobs]
-    return Race("Order 2, time over the release's", entries, targets, ("", ""))
+    targets = [
+        Target(name, time[f"gpo, {name}"] / time[f"release, {name}"], limit, at_most=True)
+        for name, (_, limit) in tasks.items()
+    ]
+    return Race("Time over the release's", entries, targets, ("", ""))
 
 
 def first_use() -> Race:
