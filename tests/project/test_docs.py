@@ -1,5 +1,6 @@
 """The manual's examples run, its links lead somewhere, and its claims are the published ones."""
 
+import functools
 import itertools
 import json
 import os
@@ -98,15 +99,22 @@ def test_the_commands_in_the_manual_are_accepted():
             plan.runs(options.notebooks, options.scale, options.parameter, options.sweep, Path("x"))
 
 
+@functools.cache
+def words_in_code():
+    """The words that the manual's sentences and tables set as code."""
+    parsed = [token for page in PAGES for token in tokens(page.read_text("utf-8"))]
+    spans = [part for token in parsed for part in token.children or ()]
+    code = " ".join(span.content for span in spans if span.type == "code_inline")
+    return set(re.findall(r"\w+", code))
+
+
 @pytest.mark.parametrize("name", gpo.__all__)
 def test_whatever_is_public_is_in_the_manual(name):
-    pages = "".join(page.read_text("utf-8") for page in PAGES)
-    code = " ".join(re.findall(r"`[^`\n]+`", pages))
     thing, members = getattr(gpo, name), []
     if isinstance(thing, type) and not issubclass(thing, Exception):
         members = [*dir(thing), *getattr(thing, "__dataclass_fields__", ())]
     public = {name, *getattr(thing, "__all__", ()), *(m for m in members if m[0] != "_")}
-    assert public - set(re.findall(r"\w+", code)) == set()
+    assert public - words_in_code() == set()
 
 
 def test_the_claims_table_and_the_figures_are_those_of_claims_json():
