@@ -11,7 +11,7 @@ import scipy.sparse as sparse
 import sympy
 
 from gpo_helpers.base.checks import Array, nearest, real_array
-from gpo_helpers.base.linalg import Matrix, is_zero, matrix, symmetric, total
+from gpo_helpers.base.linalg import Matrix, matrix, symmetric, total
 from gpo_helpers.energy.blackbox import BlackBox
 from gpo_helpers.energy.declaration import declared, placed, size_of
 from gpo_helpers.energy.parameters import (
@@ -19,19 +19,16 @@ from gpo_helpers.energy.parameters import (
     Values,
     by_name,
     coefficient,
-    evaluate,
     renamed,
     symbols_of,
     value_of,
 )
 from gpo_helpers.energy.potential import Potential, like
 from gpo_helpers.energy.sums import Part, Sum, merge, summed
+from gpo_helpers.energy.terms import Term, coefficients, formula, potentials, terms
 from gpo_helpers.streaming.passes import shape_of, trajectories
 
 CHUNK = 2**15  # entries of a temporary array that keep a few of them in the processor's cache
-SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
-
-Term = tuple[sympy.Expr, "Energy"]  # a coefficient, and an energy without parameters
 
 
 class _NumericOnly:
@@ -292,22 +289,6 @@ def check_gradient(energy: Energy, states: Array) -> None:
             V.check(states)
 
 
-def terms(energy: Energy) -> tuple[Term, ...]:
-    """The pairs (θ, H) of energy = Σ θ H. No two have the same θ, and a known term comes first."""
-    return energy._terms or ((ONE, energy),)
-
-
-def coefficients(energy: Energy, values: Values) -> Array:
-    """The θ of `terms` at these values, among which may be those of other parameters."""
-    return evaluate([theta for theta, _ in terms(energy)], values)
-
-
-def potentials(energy: Energy) -> list[Part]:
-    """The potentials and black boxes of all terms, without their coefficients θ."""
-    found = (H.potential for _, H in terms(energy) if H.potential is not None)
-    return [part for V in found for part in (V.parts if isinstance(V, Sum) else [V])]
-
-
 def substituted(energy: Energy, values: Values) -> Energy:
     """Like `Energy.subs`, but `values` may hold other parameters too.
 
@@ -359,22 +340,6 @@ def from_terms(pairs: Iterable[Term]) -> Energy:
     energy = object.__new__(Energy)
     vars(energy).update(_terms=tuple(found))
     return energy
-
-
-def formula(energy: Energy) -> str:
-    """H in symbols. The matrices of several terms are numbered."""
-    texts, matrices = [], [H for _, H in terms(energy) if not is_zero(H.quadratic)]
-    for theta, H in terms(energy):
-        parts = list(map(str, potentials(H)))
-        if H in matrices:
-            index = str(matrices.index(H) + 1).translate(SUBSCRIPTS) if len(matrices) > 1 else ""
-            parts.insert(0, f"½ yᵀA{index}y")
-        text = " + ".join(parts or [f"{H.constant:g}"])
-        if theta != ONE:
-            factor = f"({theta})" if theta.is_Add else theta
-            text = f"{factor} · ({text})" if len(parts) > 1 else f"{factor} · {text}"
-        texts.append(text)
-    return " + ".join(texts)
 
 
 def _added(group: list[tuple[float, Energy]]) -> Energy:
