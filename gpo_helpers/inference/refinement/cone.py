@@ -4,6 +4,7 @@ import numpy as np
 import scipy.linalg
 
 from gpo_helpers.base.checks import EPS, Array
+from gpo_helpers.inference.refinement.legs import Indices
 
 NEWTON_STEPS = 40  # at most
 GAP = 1e-4  # between the cost of the answer and the least
@@ -11,7 +12,7 @@ CENTERING = 0.2  # the share of the duality gap that a step aims for
 MARGIN = 0.95  # the share of the way to the boundary that a step may go
 
 
-def semidefinite_step(A: Array, g: Array, R: Array, a: Array, b: Array, size: Array) -> Array:
+def semidefinite_step(A: Array, g: Array, R: Array, a: Indices, b: Indices, size: Array) -> Array:
     """Minimise 2 gᵀθ + θᵀ A θ while S = R + Σ θᵢ sizeᵢ (e_aᵢ e_bᵢᵀ + e_bᵢ e_aᵢᵀ) ⪰ 0.
 
     It starts from an S of its own, well inside the cone, so a singular R is no obstacle. Taking

@@ -30,7 +30,7 @@ def hessian_moments(H: Energy, path: Array) -> Array:
     *steps, rows, r = path.shape
     shapes, tests = _rule(3, path)
     states = (shapes @ path).reshape(-1, r)
-    hessians = np.zeros((len(states), r, r)) + H.quadratic
+    hessians = np.zeros((len(states), r, r)) + np.asarray(H.quadratic)
     for V in potentials(H):
         hessians += _affine_hessians(V, states) if is_cubic(V) else _hessians(V, states)
     weights = np.einsum("qj,qa->jaq", tests, shapes).reshape(-1, len(shapes))

@@ -10,14 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpo_helpers.base.checks import Array
 from gpo_helpers.base.progress import progress
 from gpo_helpers.base.values import Values
 from gpo_helpers.inference.judge import Judge
 from gpo_helpers.inference.refinement import work
 from gpo_helpers.inference.refinement.minimiser import Minimiser
 from gpo_helpers.inference.refinement.shooting import Freedom
-from gpo_helpers.inference.training import Candidate, Training
+from gpo_helpers.inference.training import Candidate
 from gpo_helpers.reduction.noise import is_noisy, noise_variances
 
 
@@ -39,8 +38,6 @@ TIGHT = (
 PROBE = Stage(1e-2, 0.0, SOFT)  # at which two orders are compared
 WORTHWHILE = 1.2  # the factor by which order 4 must cut the error there, as its steps cost more
 ALIKE = 0.1  # relative difference within which two errors count as equal
-UNEQUAL = 1e3  # the ratio of two blocks' variances, at most
-SPANNED = 1e-12  # share of its squares that a basis misses, below which it spans the snapshots
 
 
 def offers(regression: Candidate, keep_order: bool = True) -> Iterator[Candidate]:
@@ -99,20 +96,11 @@ def with_estimated_starts(minimiser: Minimiser) -> Freedom:
 
 
 def _exact_starts(minimiser: Minimiser) -> Freedom:
-    starts = minimiser.legs.snapshots[0]
-    return Freedom(1.0, _variances(minimiser.anchor.training, starts.shape[1]), starts)
-
-
-def _variances(training: Training, size: int) -> Array:
-    """Each block is measured against what the basis misses of it, since no model does better."""
-    parts = training.data.basis.parts
-    units = np.array([training.scale[own.start] for _, own in parts]) ** 2
-    missed = np.hstack([run.states.outside for run in training.runs]).mean(axis=1) / units
-    squares = np.hstack([run.norms for run in training.runs]).mean(axis=1) / units
-    missed = np.maximum(missed, max(missed.max() / UNEQUAL, SPANNED * squares.max()))
-    variances = np.ones(size)
-    variances[: len(training.scale)] = np.repeat(missed / missed.max(), training.data.basis.ranks)
-    return variances
+    """With the judge's norm for the states. Outputs count like the block that counts least."""
+    training, starts = minimiser.anchor.training, minimiser.legs.snapshots[0]
+    variances = np.repeat(training.variances, training.data.basis.ranks) / training.scale**2
+    outputs = np.ones(starts.shape[1] - variances.size)
+    return Freedom(1.0, np.append(variances / variances.max(), outputs), starts)
 
 
 def _better_order(second: Minimiser) -> Minimiser:

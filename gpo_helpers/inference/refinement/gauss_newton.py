@@ -99,7 +99,7 @@ class Update:
     def step(self, damping: float) -> Array:
         """The θ that minimises the cost plus damping · ‖θ‖², with dissipative operators."""
         A, g = self.A + damping * np.eye(len(self.g)), self.g
-        lossy = self.entries[self.entries.sign > 0]
+        lossy = self.entries[np.flatnonzero(self.entries.sign > 0)]
         k, theta = len(g) - len(lossy), np.zeros_like(g)
 
         # The first k unknowns are free, so they follow from the symmetric entries.

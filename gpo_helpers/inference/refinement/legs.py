@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gpo_helpers.base.checks import Array
 from gpo_helpers.energy.energy import Energy
@@ -22,6 +23,8 @@ from gpo_helpers.reduction.runs import Run
 GAP = 4  # times the usual steps between two snapshots: too many to guess a path across
 SHORTEST = 32  # steps of a run that are worth keeping, where not all fit
 
+Indices = NDArray[np.integer]
+
 
 @dataclass(frozen=True, eq=False)
 class Legs:
@@ -31,7 +34,7 @@ class Legs:
     snapshots: Array  # (m + 1, n, d): those at the ends of a leg, and straight lines between them
     inputs: Array  # (m, n, s, ports): the moments of u over each step
     follows: Array  # (n,): whether a leg continues the one before
-    runs: Array  # (n,): the run of each leg
+    runs: Indices  # (n,): the run of each leg
     units: Array  # (r + ports,): the operator of the legs is the model's over units ⊗ units
     rates: Array  # (d, r + ports): picks and scales the rows of that operator which move [x; z]
 
@@ -50,7 +53,7 @@ class Legs:
             return None
         stride = -(-intervals.size // work.most_legs(candidate))
         ends = [track.ends(stride, GAP * np.median(intervals)) for track in tracks]
-        m = max(np.max(last - first, initial=0) for first, last in ends)
+        m = max(int(np.max(last - first, initial=0)) for first, last in ends)
         parts = [track.cut(*own, m) for track, own in zip(tracks, ends, strict=True)]
         h, x, u, z = (np.concatenate(part, axis=1) for part in zip(*parts, strict=True))
         follows = np.concatenate([first == np.roll(last, 1) for first, last in ends])
@@ -95,7 +98,7 @@ class Legs:
         return np.repeat(self.rates @ scaled, counts, axis=0)
 
     @cached_property
-    def _groups(self) -> tuple[Array, Array, Array]:
+    def _groups(self) -> tuple[Indices, Indices, Indices]:
         return np.unique(self.runs, return_index=True, return_counts=True)
 
 
@@ -106,7 +109,7 @@ class _Track:
     run: Run
     order: int
     edges: Array  # the times at which the steps meet
-    seen: Array  # the edges that are nearest to a snapshot
+    seen: Indices  # the edges that are nearest to a snapshot
 
     @classmethod
     def of(cls, run: Run, scheme: Scheme, most: int) -> "_Track":
@@ -117,13 +120,13 @@ class _Track:
         places = np.interp(run.t[run.t < edges[-1] + last_step], edges, np.arange(edges.size))
         return cls(run, scheme.order, edges, np.unique(places.round().astype(int)))
 
-    def ends(self, stride: int, longest: float) -> tuple[Array, Array]:
+    def ends(self, stride: int, longest: float) -> tuple[Indices, Indices]:
         """The first and the last edge of each leg. After a gap, the run starts afresh."""
         pieces = np.split(self.seen, 1 + np.flatnonzero(np.diff(self.seen) > longest))
         knots = [np.append(piece[:-1:stride], piece[-1]) for piece in pieces]
         return np.concatenate([k[:-1] for k in knots]), np.concatenate([k[1:] for k in knots])
 
-    def cut(self, first: Array, last: Array, m: int) -> tuple[Array, Array, Array, Array]:
+    def cut(self, first: Indices, last: Indices, m: int) -> tuple[Array, Array, Array, Array]:
         """The steps, the states, the inputs and the z of these legs."""
         run, times = self.run, self.edges[self.seen]
         edges = np.minimum(first + np.arange(m + 1)[:, None], last)
@@ -136,7 +139,7 @@ class _Track:
         z = -np.cumsum(h[..., None] * y[:, :, 0], axis=0)
         return h, x, u, np.pad(z, ((1, 0), (0, 0), (0, 0)))
 
-    def _moments(self, signal: Signal | None, steps: Array) -> Array:
+    def _moments(self, signal: Signal | None, steps: Indices) -> Array:
         if signal is None or not steps.size:
             return np.zeros((*steps.shape, self.order // 2, signal.ports if signal else 0))
         return signal.moments(self.edges, self.order).transpose(2, 0, 1)[steps]

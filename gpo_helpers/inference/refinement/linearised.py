@@ -35,14 +35,14 @@ class Linearised:
         operators = legs.operators(candidate)
 
         # The derivatives of the right-hand sides, in the start and the increments.
-        slopes = np.zeros((m, n, s, d, 1 + s, d))
+        slopes: Array = np.zeros((m, n, s, d, 1 + s, d))
         for H, own in legs.energies(candidate):
             moments = operators[own.start, :, :r] @ hessian_moments(H, path[:, own, :, :r])
             slopes[:, own, ..., :r] = moments.swapaxes(3, 4)
         slopes = slopes.reshape(m, n, s * d, -1)
         slopes *= legs.h[..., None, None]
 
-        inverses = np.linalg.inv(np.eye(s * d) - slopes[..., d:])
+        inverses = np.asarray(np.linalg.inv(np.eye(s * d) - slopes[..., d:]), float)
         return cls(operators, inverses, inverses @ slopes[..., :d])
 
     def corrections(self, path: Array, impulses: Array) -> Array:

@@ -12,7 +12,7 @@ import scipy.linalg
 
 from gpo_helpers.base.checks import Array
 from gpo_helpers.base.values import Values
-from gpo_helpers.inference.refinement.legs import Legs
+from gpo_helpers.inference.refinement.legs import Indices, Legs
 from gpo_helpers.inference.refinement.linearised import impulses
 from gpo_helpers.inference.semidefinite import negative_factor
 from gpo_helpers.inference.training import Candidate, Training
@@ -25,16 +25,16 @@ NUDGE = 1e-5  # relative change of the gradient, from which differences give a c
 class Entries:
     """Unknown i adds θᵢ · size · (e_a e_bᵀ + sign · e_b e_aᵀ) to the X of its term."""
 
-    term: Array
-    a: Array
-    b: Array
-    sign: Array
+    term: Indices
+    a: Indices
+    b: Indices
+    sign: Indices
     size: Array
 
     def __len__(self) -> int:
         return len(self.a)
 
-    def __getitem__(self, chosen: Array | slice) -> "Entries":
+    def __getitem__(self, chosen: Indices) -> "Entries":
         return Entries(*(getattr(self, field.name)[chosen] for field in fields(self)))
 
     def gather(self, X: Array) -> Array:

@@ -48,5 +48,5 @@ def _node_work(H: Energy, r: int) -> float:
         if isinstance(V, BlackBox):
             total += (2 * r + 8) * (CALL + 20 * np.size(V.modes))  # type: ignore[arg-type]
         else:
-            total += np.size(V.lift) * (15 if is_cubic(V) else 30 + r)
+            total += np.asarray(V.lift).size * (15 if is_cubic(V) else 30 + r)
     return total
