@@ -7,18 +7,17 @@ import numpy as np
 from gpo_helpers.base.checks import Array
 from gpo_helpers.inference.terms import Terms
 from gpo_helpers.inference.training import Candidate, Training
-from gpo_helpers.integration.signals import DEGREE, spline
 from gpo_helpers.reduction.pairs import (
     Pairs,
     averaged,
     dropped_gradients,
     matched_pairs,
+    trust,
     with_ports,
 )
 from gpo_helpers.reduction.runs import Run
 
 SPREAD = 1e4  # of a mode's stiffness about the median, at most: a free mode has none
-DOUBT = 10.0  # times the median error of a spline, from where a pair loses weight
 
 
 @dataclass(frozen=True)
@@ -134,18 +133,10 @@ def _weights(recipe: Recipe, run: Run) -> Array:
     if run.ddts is not None or np.allclose(ratios, 1):
         return np.ones(1)
     if recipe.order == 4:
-        return np.minimum(ratios, 1) * _trust(run, training.scale)
+        return np.minimum(ratios, 1) * trust(run, training.scale)
     if training.scheme.first is None and not recipe.gaps:  # a gap is several of the model's steps
         return 1.0 * (np.diff(run.t) < 1.5 * training.scheme.dt)  # type: ignore[operator]
     return np.minimum(ratios, ratios**-2)
-
-
-def _trust(run: Run, scale: Array) -> Array:
-    """Near 1 for an interval unless two splines disagree on its middle, as they do in a gap."""
-    middles, x = (run.t[1:] + run.t[:-1]) / 2, run.x / scale[:, None]
-    high, low = (spline(run.t, x, degree)(middles) for degree in (DEGREE, DEGREE - 2))
-    errors = np.linalg.norm(high - low, axis=0)
-    return 1 / np.hypot(1, errors / (DOUBT * np.median(errors) or np.inf))
 
 
 def _energy_scale(training: Training) -> Array:

@@ -18,7 +18,8 @@ from gpo_helpers.reduction.basis import Basis
 from gpo_helpers.reduction.projection import Projection
 from gpo_helpers.reduction.runs import Run
 
-ORDER = 8  # of the differences in time, which leave little of a resolved motion
+ORDERS = (8, 12)  # of the differences in time, which leave little of a resolved motion
+LEVEL = 0.2  # least ratio of their variances: that of white noise is 1, while a motion fades
 NOTICEABLE = 0.01  # share of noise in what the basis misses, from which it can matter
 FAINT = 1e-10  # relative size of noise that is round-off
 STEPS = 200  # of Lanczos's method, which then resolves a thousandth of the spectrum
@@ -31,16 +32,21 @@ Product = Callable[[Array], Array]
 
 def noise_variances(data: Projection) -> Array:
     """For each block, that of one entry of a snapshot, if the noise is white."""
-    runs, variances = [run for run in data.runs if run.t.size > 2 * ORDER], []
+    runs, basis = [run for run in data.runs if run.t.size > ORDERS[1] + 2], data.basis
     if not runs:
-        return np.zeros(len(data.basis.parts))
-    rough = np.hstack([_differences(run) for run in runs])
+        return np.zeros(len(basis.parts))
+    low, high = (_in_time(runs, basis, order) for order in ORDERS)
+    in_time = np.where(high > LEVEL * low, high, 0.0)
     outside = np.hstack([run.states.outside for run in data.runs]).mean(axis=1)
-    for (rows, own), missed in zip(data.basis.parts, outside, strict=True):
-        in_time = np.quantile(np.median(rough[own] ** 2, axis=1), 0.25) / 0.455  # median of χ²
-        room = (rows.stop - rows.start) - (own.stop - own.start)
-        variances.append(min(in_time, missed / room) if room else in_time)
-    return np.array(variances)
+    room = np.subtract(basis.sizes, basis.ranks)
+    return np.where(room > 0, np.minimum(in_time, outside / np.maximum(room, 1)), in_time)
+
+
+def _in_time(runs: list[Run], basis: Basis, order: int) -> Array:
+    """For each block, the variance that differences of this order show in its calmer modes."""
+    rough = np.hstack([_differences(run, order) for run in runs])
+    variances = np.median(rough**2, axis=1) / 0.455  # the median of χ² with one degree of freedom
+    return np.array([np.quantile(variances[own], 0.25) for _, own in basis.parts])
 
 
 def noise_outside(data: Projection) -> Array:
@@ -80,13 +86,13 @@ def smoothed(data: Projection, energy: Energy) -> Basis | None:
     return None if np.allclose(modes, basis.modes, 0, 1e-9) else replace(basis, modes=modes)
 
 
-def _differences(run: Run) -> Array:
+def _differences(run: Run, order: int) -> Array:
     """Divided differences of the coordinates, scaled so that white noise keeps its variance."""
-    times = np.lib.stride_tricks.sliding_window_view(run.t, ORDER + 1)
+    times = np.lib.stride_tricks.sliding_window_view(run.t, order + 1)
     gaps = (times[:, :, None] - times[:, None, :]) / np.ptp(times, axis=1)[:, None, None]
-    weights = 1 / np.prod(gaps + np.eye(ORDER + 1), axis=2)
+    weights = 1 / np.prod(gaps + np.eye(order + 1), axis=2)
     weights /= np.linalg.norm(weights, axis=1, keepdims=True)
-    stretches = np.lib.stride_tricks.sliding_window_view(run.x, ORDER + 1, axis=1)
+    stretches = np.lib.stride_tricks.sliding_window_view(run.x, order + 1, axis=1)
     return np.einsum("rkj,kj->rk", stretches, weights)
 
 

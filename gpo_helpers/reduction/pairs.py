@@ -3,17 +3,21 @@
 With inputs, F gains the rows u and Z the rows −y, so that the operator is [[D, B], [−C, −S]].
 """
 
+from itertools import pairwise
+
 import numpy as np
 
 from gpo_helpers.base.checks import Array, choice
 from gpo_helpers.energy.energy import Energy
 from gpo_helpers.energy.potential import gauss
-from gpo_helpers.integration.signals import spline
+from gpo_helpers.integration.signals import DEGREE, spline
 from gpo_helpers.reduction.gradients import TensorGradients
 from gpo_helpers.reduction.runs import Run
 
 METHODS = ("matched", "paper", "paper-v", "paper-p")
 NODES = 4  # of the Gauss rule along a spline, which is then as exact as the spline itself
+GAP = 8.0  # times the intervals around it: an interval that no spline can bridge
+DOUBT = 10.0  # times the median error of a spline, from where a pair loses weight
 
 Pairs = tuple[Array, Array]  # F and Z
 
@@ -38,9 +42,39 @@ def matched_pairs(run: Run, H: Energy | TensorGradients, order: int = 2) -> Pair
     slopes = np.diff(run.x) / steps
     if order == 2:
         return H.mean_gradient(run.x[:, :-1], run.x[:, 1:]), slopes
-    path, (nodes, weights) = spline(run.t, run.x), gauss(NODES)
-    gradients = [H.gradient(path(run.t[:-1] + node * steps)) for node in nodes]
+    nodes, weights = gauss(NODES)
+    gradients = [H.gradient(x) for x in _along(run, nodes, DEGREE)]
     return np.tensordot(weights, gradients, 1), slopes
+
+
+def trust(run: Run, scale: Array) -> Array:
+    """For each pair of order 4: near 1, unless two splines disagree or none has enough points."""
+    high, low = (_along(run, np.array([0.5]), degree)[0] for degree in (DEGREE, DEGREE - 2))
+    errors = np.linalg.norm((high - low) / scale[:, None], axis=0)
+    lengths = np.zeros(errors.size)
+    for part in _stretches(run.t):
+        lengths[part] = part.stop - part.start
+    sound = lengths >= min(DEGREE, lengths.max())
+    return sound / np.hypot(1, errors / (DOUBT * np.median(errors[sound]) or np.inf))
+
+
+def _along(run: Run, nodes: Array, degree: int) -> Array:
+    """The states (nodes, r, k − 1) at these fractions of each interval. Gaps are straight."""
+    t, x = run.t, run.x
+    states = x[:, :-1] + nodes[:, None, None] * np.diff(x)
+    for part in _stretches(t):
+        points = slice(part.start, part.stop + 1)
+        path = spline(t[points], x[:, points], degree)
+        states[..., part] = [path(t[part] + node * np.diff(t[points])) for node in nodes]
+    return states
+
+
+def _stretches(t: Array) -> list[slice]:
+    """The runs of intervals between the gaps, in which a spline would ring."""
+    steps = np.diff(t)
+    around = np.lib.stride_tricks.sliding_window_view(np.pad(steps, 4, mode="reflect"), 9)
+    gaps = [-1, *np.flatnonzero(steps > GAP * np.median(around, axis=1)), steps.size]
+    return [slice(before + 1, after) for before, after in pairwise(gaps) if after > before + 1]
 
 
 def with_ports(run: Run, pairs: Pairs, order: int) -> Pairs:

@@ -32,6 +32,11 @@ def test_the_noise_of_each_block_is_measured(clean, t):
     np.testing.assert_allclose(np.sqrt(noise_variances(projected(states, t))), levels, rtol=0.3)
 
 
+def test_coarse_times_are_not_taken_for_noise():
+    states, energy = stiffening(t := np.linspace(0, 40, 201))
+    assert not is_noisy(gpo.project(states, t, energy, gpo.pod(states, 6)))
+
+
 def test_a_low_rank_is_not_taken_for_noise(clean):
     assert not is_noisy(projected(clean, rank=4))
     assert is_noisy(projected(noisy(clean, 1e-2)))

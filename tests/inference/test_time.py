@@ -35,8 +35,9 @@ def test_a_missing_snapshot_changes_no_step():
 
 
 @pytest.mark.parametrize("order", [2, 4])
-def test_missing_snapshots_cost_a_nonlinear_model_little(order):
-    whole, holed = (fit(stiffening, t, order=order) for t in (T, np.delete(T, [50, 120, 121])))
+@pytest.mark.parametrize("missing", [[50, 120, 121], np.s_[60:110]])
+def test_missing_snapshots_cost_a_nonlinear_model_little(order, missing):
+    whole, holed = (fit(stiffening, t, order=order) for t in (T, np.delete(T, missing)))
     assert error(holed, stiffening, T) < 2 * error(whole, stiffening, T)
 
 
