@@ -14,7 +14,7 @@ dependencies:
   - jupytext>=1.16
   - latex2mathml>=3.81
   - markdown-it-py>=3.0
-  - matplotlib>=3.9
+  - matplotlib>=3.10.7
   - mdit-py-plugins>=0.4
   - netcdf4>=1.7.3
   - nh3>=0.2.18
