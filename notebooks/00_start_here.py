@@ -46,7 +46,7 @@ rom = gpo.fit(runs, t, problem.energy(), rank=rank, blocks=2, structure="conserv
 
 truth = problem.solve(later, mu=8)
 prediction = rom.predict(truth[:, 0], later)
-print(f"Relative error on the unseen pulse: {gpo.relative_error(truth, prediction):.2%}")
+print(f"Relative error on the unseen pulse: {gpo.relative_error(truth, prediction):.1%}")
 
 # %% [markdown]
 # A model reports on its own fit. The projection error is the least that its modes allow.
@@ -125,6 +125,8 @@ gpo.explore(problem, t, solutions, data, [3, 6, 12, 24], methods=["matched", "pa
 # | [Error theory](06_error_theory.ipynb) | How large can the error be? | Theorem 1 |
 # | [Beyond the paper](07_beyond_the_paper.ipynb) | Can it be more accurate? | |
 # | [Your own data](08_your_own_data.ipynb) | How do I fit my snapshots? | |
+# | [Inputs and outputs](09_inputs_and_outputs.ipynb) | Can it follow another force? | |
+# | [Parameters](10_parameters_and_unknown_energies.ipynb) | What if $H$ varies, or is unknown? | |
 #
 # The paper is by Geng, Singh, Ju, Kramer and Wang. Each notebook has its settings in its first code
 # cell: change one, and choose *Run All Cells*.
