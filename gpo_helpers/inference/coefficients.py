@@ -137,7 +137,7 @@ def _over_ranks(pairs: TermPairs, refit: Callable[[TermPairs], Array]) -> Array 
     training = pairs.recipe.training
     data = training.data
     lower = data.truncate([max(rank - 2, min(rank, 2)) for rank in data.basis.ranks])
-    noise = np.hstack(noise_outside(data)).sum()
+    noise = noise_outside(data).sum() * sum(run.t.size for run in data.runs)
     now, before = (sum(run.states.outside.sum() for run in d.runs) - noise for d in (data, lower))
     if not 0 < now < before:
         return 0.0
