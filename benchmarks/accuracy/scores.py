@@ -9,6 +9,7 @@ import gpo_helpers as gpo
 from benchmarks.accuracy.cases import Case, Run
 from benchmarks.accuracy.peer import Simulate, candidates
 from gpo_helpers.base.checks import Array
+from gpo_helpers.energy.energy import substituted
 from gpo_helpers.inference.diagnosis import energy_drift
 
 OURS = {"paper": {"method": "paper"}, "default": {}, "refined": {"refine": True}}
@@ -77,7 +78,10 @@ def drift(simulate: Simulate, track: Track, case: Case, basis: gpo.Basis) -> flo
     """Of the true H, where it has a law that the model was told of."""
     if track.run.inputs or case.hidden:
         return None
-    x, H = track.follow(simulate), case.energy.subs(track.run.parameters).restrict(basis.modes)
+    x, H = (
+        track.follow(simulate),
+        substituted(case.energy, track.run.parameters).restrict(basis.modes),
+    )
     return energy_drift(H(x), case.structure) if np.abs(x).max() < 1e30 else np.inf
 
 
