@@ -16,15 +16,18 @@ Box = tuple[slice, ...]  # one slice for each axis, with a start, a stop and no 
 PIECE = 2**23  # values read at once to serve a strided index: 64 MB
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Piece:
     """A mesh in a file, or the part of it that one process wrote."""
 
     read: Callable[[], list[np.ndarray]]  # the points, and then the cells as they are stored
     blocks: Callable[..., list[tuple[str, np.ndarray]]]  # from those cells to meshio's
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Piece) and self._digest == other._digest
+
     @cached_property
-    def digest(self) -> bytes:
+    def _digest(self) -> bytes:
         parts = (np.ascontiguousarray(array, float) for array in self.read())
         return b"".join(hashlib.sha256(part.data).digest() for part in parts)
 

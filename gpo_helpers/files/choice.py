@@ -14,15 +14,21 @@ TABLE = "the table"  # the name of the states of a table
 
 
 def own_times(found: Variables) -> list[str]:
-    """The vectors that are named as times."""
+    """The vectors that are named as times, or else those that hold dates."""
     vectors = [name for name, variable in found.items() if variable.dimensions == 1]
-    return [name for name in vectors if means(TIME, name) or " since " in found[name].unit]
+    named = [name for name in vectors if means(TIME, name)]
+    dated = [name for name in vectors if " since " in found[name].unit]
+    return named if set(named) - {"T"} else named + dated
+
+
+def sure_times(found: Variables, clock: object) -> list[str]:
+    """The times that the user names, or else the file's own. A T may be a temperature."""
+    return [clock] if isinstance(clock, str) else [n for n in own_times(found) if n != "T"]
 
 
 def with_named_axes(found: Variables, clock: object) -> Variables:
     """Where axes have names, time runs along that of the times, or along one called time."""
-    clocks = [clock] if isinstance(clock, str) else [n for n in own_times(found) if n != "T"]
-    tied = {axis for name in clocks for axis in found[name].axes}
+    tied = {axis for name in sure_times(found, clock) for axis in found[name].axes}
 
     def settled(variable: Variable) -> Variable:
         names = [(i, name) for i, name in enumerate(variable.axes) if variable.shape[i] > 1]
@@ -137,6 +143,15 @@ def valid_axis(name: str, shape: tuple[int, ...], axis: int) -> int:
     return axis % len(shape)
 
 
+def _space(variable: Variable, found: Variables) -> list[int]:
+    """The axes along which a grid in the file runs: by their names, or else by their lengths."""
+    grids = [v for n, v in found.items() if means(SPACE, n) and 1 in (v.dimensions, len(v.shape))]
+    if not variable.axes:
+        return [i for i, length in enumerate(variable.shape) if length in {v.size for v in grids}]
+    names = {name for grid in grids for name in grid.axes}
+    return [i for i, name in enumerate(variable.axes) if name in names or means(SPACE, name)]
+
+
 def time_axis(name: str, found: Variables, k: int | None, given: int | None) -> int:
     variable = found[name]
     shape, label = variable.shape, name if name == TABLE else repr(name)
@@ -151,10 +166,8 @@ def time_axis(name: str, found: Variables, k: int | None, given: int | None) -> 
                 f"There are {k} times, but {label} has shape {shape}: {where} that long. "
                 "Check states=, time= and time_axis=."
             )
-    else:  # an axis as long as a grid in the file is space, unless names tell them apart
-        grids = [v for n, v in found.items() if v.dimensions == 1 and means(SPACE, n)]
-        space = {key for grid in grids for key in (grid.axes if variable.axes else [grid.size])}
-        axes = [axis for axis in axes if (variable.axes or shape)[axis] not in space] or axes
+    else:
+        axes = [axis for axis in axes if axis not in _space(variable, found)] or axes
     if len(axes) > 1:
         options = " or ".join(f"time_axis={axis}" for axis in axes)
         raise ValueError(f"Time could run along several axes of {label}, {shape}. Pass {options}.")

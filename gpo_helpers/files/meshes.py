@@ -13,10 +13,11 @@ from numpy.typing import ArrayLike
 
 from gpo_helpers.base import checks
 from gpo_helpers.base.progress import progress
-from gpo_helpers.files.formats import containers, xdmf
+from gpo_helpers.files import containers
 from gpo_helpers.files.guards import as_path, naming, parsing
 from gpo_helpers.files.names import lookup
 from gpo_helpers.files.sequence import files_of
+from gpo_helpers.files.solvers import xdmf
 
 
 def read_mesh(path: str | os.PathLike[str], states: str | None = None) -> Any:
@@ -38,7 +39,7 @@ def read_mesh(path: str | os.PathLike[str], states: str | None = None) -> Any:
             raise ValueError(f"The file describes no mesh. Read {wanted}.")
         of_fields = [v.mesh for name in names if (v := found[name]).mesh and v.time_axis == 0]
         mesh, *others = of_fields or meshes
-        if any([p.digest for p in other] != [p.digest for p in mesh] for other in others):
+        if any(other != mesh for other in others):
             raise ValueError("The fields lie on different meshes. Name a field with states=.")
         points, cells = list[np.ndarray](), []
         with parsing():

@@ -9,13 +9,13 @@ import numpy as np
 from gpo_helpers.base import checks
 from gpo_helpers.base.checks import Array
 from gpo_helpers.base.memory import require_memory
-from gpo_helpers.files import choice, tables, views
+from gpo_helpers.files import choice, containers, tables, views
 from gpo_helpers.files.arrays import Field, StoredSnapshots, Variable, Variables
 from gpo_helpers.files.choice import TABLE
-from gpo_helpers.files.formats import containers, xdmf
 from gpo_helpers.files.formats.text import Table, read_table
 from gpo_helpers.files.guards import naming
 from gpo_helpers.files.names import COUNTER, SPACE, TIME, listing, lookup, means
+from gpo_helpers.files.solvers import xdmf
 
 NO_NUMBERS = "no array of numbers"
 LABELS = (SPACE, TIME, COUNTER)  # names of what accompanies a snapshot
@@ -131,7 +131,7 @@ def _contents(found: Variables) -> str:
 
 def _is_run(found: Variables, clock: object) -> bool:
     """Whether one of several files has an axis of time."""
-    clocks = [clock] if isinstance(clock, str) else [n for n in choice.own_times(found) if n != "T"]
+    clocks = choice.sure_times(found, clock)
     arrays = [found[name] for name in found if name not in clocks and found[name].numeric]
     clocks = [name for name in clocks if found[name].size > 1]
     if clock is None and not any(means(TIME, name) for name in found):  # times by another name

@@ -20,6 +20,7 @@ from gpo_helpers.files.arrays import Box, Field, StoredSnapshots, Variable
 from gpo_helpers.files.formats import netcdf
 from gpo_helpers.files.guards import as_path, existing_file, naming
 from gpo_helpers.files.selection import Request, Selection, load, select
+from gpo_helpers.files.solvers.steps import require_one_mesh
 
 NUMBER = re.compile(r"(\d+(?:\.\d+)?(?:[eE][+-]\d+)?)")
 FEW_FILES = 8  # fewer matrices than this may well be parts of a run, and not its snapshots
@@ -152,7 +153,7 @@ def _require_alike(parts: list[Selection], timed: bool) -> None:
         unit = f", at times in {part.unit}" if part.unit and not timed else ""
         return f"{' and '.join(names)} of shape {' and '.join(map(str, grids))}{unit}"
 
-    views.require_one_mesh((p.file.name, p.snapshots.fields[0].variable.mesh) for p in parts)
+    require_one_mesh((p.file.name, p.snapshots.fields[0].variable.mesh) for p in parts)
     summaries = [summary(part) for part in parts]
     usual = Counter(summaries).most_common(1)[0][0]
     for part, found in zip(parts, summaries, strict=True):

@@ -1,8 +1,8 @@
 """Variables made of others. Nothing is read until a part is asked for."""
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import accumulate
 from pathlib import Path
@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from gpo_helpers.base.progress import progress
-from gpo_helpers.files.arrays import OPAQUE, Box, Listing, Piece, Variable, Variables
-from gpo_helpers.files.guards import Refusal, naming, parsing
+from gpo_helpers.files.arrays import Box, Variable
+from gpo_helpers.files.guards import naming, parsing
 
 FEW = 16  # parts that are read without a progress bar, since making one has its cost
 
@@ -83,49 +83,3 @@ def stack(steps: Sequence[Variable]) -> Variable:
     """Snapshots of one shape as one variable, with time first."""
     rows = [arranged(step, [None, *range(len(step.shape))]) for step in steps]
     return replace(concatenate(rows, 0), time_axis=0)
-
-
-@dataclass(frozen=True)
-class Step:
-    """One time of a series on a mesh. The last axis of a field counts its points or cells."""
-
-    label: str
-    time: float | None
-    fields: Variables
-    mesh: tuple[Piece, ...]
-
-    @classmethod
-    def of(cls, label: str, time: float | None, pieces: Sequence["Step"]) -> "Step":
-        """The step that several processes wrote in pieces."""
-        names = [name for name in pieces[0].fields if all(name in p.fields for p in pieces)]
-        fields = {name: [piece.fields[name] for piece in pieces] for name in names}
-        joined = {name: concatenate(f, -1) if f[1:] else f[0] for name, f in fields.items()}
-        return cls(label, time, joined, tuple(part for piece in pieces for part in piece.mesh))
-
-
-def series(steps: Sequence[Step]) -> Listing:
-    """The mesh, the times and each field of some steps."""
-    mesh, t = steps[0].mesh, [step.time for step in steps]
-    require_one_mesh((step.label, step.mesh) for step in steps)
-    times = None if None in t else Variable.of(np.array(t))
-    yield "mesh", replace(OPAQUE, mesh=mesh)
-    if times is not None:
-        yield "time", times
-    for name in dict.fromkeys(name for step in steps for name in step.fields):
-        fields = [step.fields.get(name, OPAQUE) for step in steps]
-        shape = next(field.shape for field in fields if field is not OPAQUE)
-        odd = [s.label for s, field in zip(steps, fields, strict=True) if field.shape != shape]
-        fault = f"missing or of another size in {odd[0]}" if odd else fields[0].fault
-        field = replace(OPAQUE, fault=fault) if fault else stack(fields)
-        yield name, replace(field, times=times, mesh=mesh, auxiliary=fields[0].auxiliary)
-
-
-def require_one_mesh(meshes: Iterable[tuple[str, tuple[Piece, ...]]]) -> None:
-    (start, first), *others = meshes
-    for label, mesh in progress(others, "Comparing meshes"):
-        if mesh != first and [p.digest for p in mesh] != [p.digest for p in first]:
-            raise Refusal(
-                f"The mesh changes between {start} and {label}, but a row must be the same point "
-                "in every snapshot. Interpolate the snapshots onto one mesh, or write the motion "
-                "as a field on the undeformed mesh."
-            )

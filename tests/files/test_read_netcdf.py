@@ -1,6 +1,7 @@
 """NetCDF and Exodus files give what xarray, SciPy and meshio read from them."""
 
 import pickle
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import h5py
@@ -126,12 +127,89 @@ def test_the_size_limit_comes_first(tmp_path):
         read_snapshots(path, dt=1)
 
 
-def test_a_loop_of_links_does_not_reach_the_library(tmp_path):
-    with h5py.File(path := tmp_path / "loop.nc", "w") as file:
-        file["t"], file["a/u"], file["a/loop"] = T, U, file["/"]
-        file["a/u"].attrs["valid_range"] = [-9.0, 9.0]
-    with pytest.raises(ValueError, match="a/loop"):
+@pytest.mark.parametrize("fill", [{}, {"_FillValue": -9999}])
+def test_single_precision_packing_is_that_of_plain_hdf5(write, fill, tmp_path):
+    raw, scale, offset = (100 * U).astype("i2"), np.float32(0.013), np.float32(273.15)
+    notes = {"scale_factor": scale, "add_offset": offset, **fill}
+    with h5py.File(plain := tmp_path / "run.h5", "w") as file:
+        file["time"], file["u"] = T, raw
+        file["u"].attrs.update(notes)
+    expected = raw.astype(float if fill else "f4") * scale + offset
+    for path in (plain, write(time=("time", T, {}), u=("time cell", raw, notes))):
+        for lazy in (False, True):
+            assert_array_equal(read_snapshots(path, lazy=lazy)[0], expected.T)
+
+
+def test_a_valid_range_in_physical_units_masks_nothing(write):
+    notes = {"scale_factor": 0.5, "add_offset": 273.0, "valid_range": [100.0, 500.0]}
+    path = write(time=("time", T, {}), u=("time cell", (100 * U).astype("i2"), notes))
+    assert_array_equal(read_snapshots(path)[0], xarray.load_dataset(path).u.T)
+
+
+def test_a_second_vector_of_dates_is_not_the_times(write):
+    dates = {"units": "seconds since 2020-01-01"}
+    path = write(time=("time", T, dates), valid=("time", T + 6, dates), u=("time cell", U, {}))
+    assert_array_equal(read_snapshots(path)[1], T)
+
+
+def test_a_dimension_named_like_a_grid_is_space(write):
+    assert_array_equal(read_snapshots(write(u=("x record", U.T, {})), dt=0.5)[0], U.T)
+
+
+def with_h5py(path, values, compression=None, **notes):
+    """NetCDF-4 to which h5py has added the field, as h5netcdf does."""
+    with netCDF4.Dataset(path, "w") as file:
+        file.createDimension("time", 8), file.createDimension("x", 20)
+        file.createVariable("time", "f8", "time")[:] = T
+    with h5py.File(path, "a") as file:
+        stored = file.create_dataset("u", data=values, compression=compression)
+        stored.attrs.update(notes)
+        for axis, name in zip(stored.dims, ("time", "x"), strict=True):
+            axis.attach_scale(file[name])
+    return path
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize("u", [U, U.astype("f2"), U + 1j * U[::-1], np.full((8, 20), 65535, "u2")])
+@pytest.mark.parametrize("compression", [None, "lzf"])
+def test_what_only_h5py_can_decode(tmp_path, u, compression, lazy):
+    path = with_h5py(tmp_path / "run.nc", u, compression)
+    for options in ({}, {"dt": 0.5}):
+        states, t = pickle.loads(pickle.dumps(read_snapshots(path, lazy=lazy, **options)))
+        assert_array_equal(states, u.T)
+        assert_array_equal(t, T)
+
+
+def test_the_rules_hold_under_a_filter_of_h5py(tmp_path):
+    path, raw = tmp_path / "run.nc", np.arange(160, dtype="u1").reshape(8, 20)
+    notes = {"_Unsigned": "true", "valid_range": np.array([0, 159], "u1").view("i1")}
+    with_h5py(path, raw.view("i1"), "lzf", scale_factor=0.5, **notes)
+    assert_array_equal(read_snapshots(path)[0], raw.T / 2)
+    with_h5py(path, (raw + 1).view("i1"), "lzf", **notes)
+    with pytest.raises(ValueError, match="'u' has missing values"):
         read_snapshots(path)
+
+
+@pytest.mark.parametrize("obstacle", ["loop", "dead link", "matrix attribute", "no library"])
+def test_what_only_h5py_can_open(tmp_path, obstacle, monkeypatch):
+    with h5py.File(path := with_h5py(tmp_path / "run.nc", U), "a") as file:
+        if obstacle == "matrix attribute":
+            file["u"].attrs["rotation"] = np.eye(2)
+        elif obstacle == "no library":
+            monkeypatch.setitem(sys.modules, "netCDF4", None)
+        else:  # the library would follow a loop until the process dies
+            file["a/link"] = file["/"] if obstacle == "loop" else h5py.SoftLink("/nowhere")
+    assert_array_equal(read_snapshots(path)[0], U.T)
+    assert_array_equal(read_snapshots(path, dt=0.5)[0], U.T)
+
+
+def test_an_unwritten_step_is_noticed_without_the_library(tmp_path, monkeypatch):
+    with netCDF4.Dataset(path := tmp_path / "run.nc", "w") as file:
+        file.createDimension("time", 8), file.createDimension("x", 20)
+        file.createVariable("u", "f4", ("time", "x"))[:7] = U[:7]
+    monkeypatch.setitem(sys.modules, "netCDF4", None)
+    with pytest.raises(ValueError, match=r"NaN at index \[0, 7\]"):
+        read_snapshots(path, time=T)
 
 
 def test_threads_may_share_a_file(write):

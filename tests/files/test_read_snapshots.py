@@ -4,6 +4,7 @@ import io
 import pickle
 import tracemalloc
 import zipfile
+import zlib
 
 import h5py
 import numpy as np
@@ -324,7 +325,9 @@ def test_an_array_of_structs_has_the_same_names_in_both_versions(tmp_path):
 
 
 def test_a_logical_in_a_struct_is_ignored(tmp_path):
-    save_v5(path := tmp_path / "run.mat", {"s": {"t": T, "u": U + 1j * V, "wet": U > 0}})
+    odd = {"none": {}, "empty": np.empty(0, object), "cell": np.array([[], "text", 1], object)}
+    members = {**odd, "t": T, "wet": U > 0, "u": U + 1j * V}
+    save_v5(path := tmp_path / "run.mat", {"s": members})
     check(read_snapshots(path), U + 1j * V)
 
 
@@ -334,6 +337,22 @@ def test_a_struct_is_measured_before_it_is_unpacked(tmp_path, monkeypatch):
     monkeypatch.setattr("gpo_helpers.files.formats.matlab.loadmat", None)
     with pytest.raises(ValueError, match=r"run\.mat: 's' takes"):
         read_snapshots(path)
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+@pytest.mark.parametrize("nested", [False, True])
+def test_a_matlab_array_is_held_once(tmp_path, compressed, nested):
+    u = np.resize(U, (2 * 10**5, 7))
+    content = {"u": u, "t": T, "wet": U > 0, "counts": np.uint8([3, 1])}
+    path = tmp_path / "run.mat"
+    scipy.io.savemat(path, {"s": content} if nested else content, do_compression=compressed)
+    peaks = []
+    for read in (scipy.io.loadmat, read_snapshots):
+        tracemalloc.start()
+        read(path)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < peaks[0] + u.nbytes / 4
 
 
 def test_a_missing_filter_is_named(tmp_path):
@@ -368,10 +387,15 @@ def test_a_missing_hdf5_source_is_named(tmp_path, name):
         read_snapshots(path, name)
 
 
-def test_a_matlab_element_of_unknown_type_does_not_reach_scipy(tmp_path):
+@pytest.mark.parametrize("compressed", [False, True])
+def test_a_matlab_element_of_unknown_type_does_not_reach_scipy(tmp_path, compressed):
     scipy.io.savemat(path := tmp_path / "run.mat", {"t": T, "u": U})
     content = bytearray(path.read_bytes())
     content[-U.nbytes - 8] = 255  # the type in the tag before the values
+    if compressed:
+        start = 136 + int.from_bytes(content[132:136], "little")  # of the second variable
+        packed = zlib.compress(content[start:])
+        content[start:] = np.array([15, len(packed)], "<u4").tobytes() + packed
     path.write_bytes(content)
     with pytest.raises(ValueError, match=r"run\.mat.*damaged"):
         read_snapshots(path)

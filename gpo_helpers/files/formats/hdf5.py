@@ -1,6 +1,9 @@
 """HDF5 files, among them MATLAB 7.3, which stores every array with its axes reversed."""
 
 import warnings
+from collections import ChainMap
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -13,22 +16,33 @@ from gpo_helpers.files.arrays import OPAQUE, Box, Listing, Variable
 from gpo_helpers.files.formats import netcdf
 from gpo_helpers.files.formats.matlab import NUMBERS
 from gpo_helpers.files.guards import Refusal, companion, naming, parsing, require_room
+from gpo_helpers.files.names import SPACE, means
 
-# The attributes, and the NAME of a bare dimension, that show a file to be NetCDF-4.
-NETCDF = {"_NCProperties", "_Netcdf4Dimid", "_Netcdf4Coordinates", "_Unsigned", "valid_range"}
-DIMENSION = "This is a netCDF dimension but not"
+NETCDF = {"_NCProperties", "_Netcdf4Dimid", "_Netcdf4Coordinates"}  # its attributes
+UNWRITTEN = 1.875 * 2**122  # NetCDF's default fill value of floats, 9.97e36
+DIMENSION = "This is a netCDF dimension but not"  # the NAME of one without a variable
 
 
 def variables(path: Path) -> Listing:
-    """Datasets and attributes that are times. The variables of NetCDF-4 are left to its library."""
-    with _open(path) as file:
-        with path.open("rb") as raw:
-            walk = _Walk(matlab=raw.read(6) == b"MATLAB")
-        yield from walk.node(file, "", frozenset())
-    if walk.attributes & NETCDF:
-        if walk.loops:  # the library would follow them until the process dies
-            raise Refusal(f"NetCDF allows no link such as {walk.loops[0]!r}. Delete it with h5py.")
-        yield from netcdf.variables(path)
+    """Datasets, and attributes that are times. NetCDF's library takes over what it can read."""
+    with _open(path) as file, path.open("rb") as raw:
+        walk = _Walk(matlab=raw.read(6) == b"MATLAB")
+        found = dict(walk.node(file, "", frozenset()))
+    if walk.attributes & NETCDF and not walk.linked:
+        with suppress(Exception):  # it refuses much that is sound HDF5, with any type of error
+            for name, variable in netcdf.variables(path):
+                spare = found.pop(f"_nc4_non_coord_{name}", None) or found.get(name, variable)
+                found[name] = replace(variable, read=partial(_read_netcdf, variable, spare))
+    return iter(found.items())
+
+
+def _read_netcdf(variable: Variable, spare: Variable, box: Box) -> np.ndarray:
+    try:
+        return variable.read(box)
+    except RuntimeError:  # the two libraries have different filters: only h5py has LZF
+        if spare.shape != variable.shape:
+            raise
+        return spare.read(box)
 
 
 def _open(path: Path) -> h5py.File:
@@ -50,13 +64,13 @@ def _open(path: Path) -> h5py.File:
 class _Walk:
     matlab: bool
     attributes: set[str] = field(default_factory=set)  # the names of all that were seen
-    loops: list[str] = field(default_factory=list)  # links that lead back, or to no file
+    linked: bool = False  # to itself or to other files, which NetCDF's library follows unchecked
 
     def node(self, node: Any, name: str, parents: frozenset[Any]) -> Listing:
         if node is None or isinstance(node, h5py.Datatype):  # None: a dead link
             return
         if node.id in parents:
-            self.loops.append(name)
+            self.linked = True
             return
         prefix, parents = f"{name}/" if name else "", parents | {node.id}
         attributes = set(node.attrs)
@@ -78,16 +92,18 @@ class _Walk:
             yield name, OPAQUE
         elif not _text(node, "NAME").startswith(DIMENSION):
             yield name, self.dataset(node)
+        elif means(SPACE, name):  # its length still tells space from time
+            yield name, replace(OPAQUE, shape=node.shape)
         for key in node.attrs:
-            if str(key).lower() in ("t", "time", "times"):
+            if str(key).lower() in netcdf.CLOCKS:
                 yield prefix + key, Variable.of(np.asarray(node.attrs[key]))
 
     def member(self, group: h5py.Group, key: str, prefix: str, parents: frozenset[Any]) -> Listing:
         if isinstance(link := group.get(key, getlink=True), h5py.ExternalLink):
+            self.linked = True
             try:
                 _source(group, link.filename)
             except (FileNotFoundError, Refusal) as error:
-                self.loops.append(prefix + key)
                 warnings.warn(f"Left out {prefix + key!r}: {error}", stacklevel=2)
                 fault = f"in the missing file {link.filename}"
                 yield prefix + key, replace(OPAQUE, auxiliary=True, fault=fault)
@@ -95,6 +111,7 @@ class _Walk:
         yield from self.node(group.get(key), prefix + key, parents)
 
     def dataset(self, node: h5py.Dataset) -> Variable:
+        self.linked |= bool(node.is_virtual or node.external)
         flip = slice(None, None, -1 if self.matlab else 1)
         read = partial(_read, Path(node.file.filename), node.name, self.matlab)
         chunks = node.chunks and node.chunks[flip]
@@ -136,16 +153,10 @@ def _read(path: Path, name: str, matlab: bool, box: Box) -> np.ndarray:
         except OSError:
             _require_filters(dataset)
             raise
-        return _unpacked(values, dataset.attrs)
-
-
-def _unpacked(values: np.ndarray, notes: h5py.AttributeManager) -> np.ndarray:
-    """Plain HDF5 may borrow NetCDF's packing, in files that NetCDF's library cannot open."""
-    for mark in {"_FillValue", "missing_value"} & set(notes):
-        values = np.where(np.isin(values, notes[mark]), np.nan, values)
-    if {"scale_factor", "add_offset"} & set(notes):
-        values = values * notes.get("scale_factor", 1.0) + notes.get("add_offset", 0.0)
-    return values
+        notes: Mapping[str, Any] = dataset.attrs
+        if dataset.dtype.kind == "f" and float(dataset.fillvalue) == UNWRITTEN:
+            notes = ChainMap(dataset.attrs, {"_FillValue": UNWRITTEN})
+        return netcdf.decoded(name.lstrip("/"), values, notes)
 
 
 def _require_filters(dataset: h5py.Dataset) -> None:

@@ -4,12 +4,12 @@ import io
 import math
 import re
 import struct
-import warnings
 import zlib
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from scipy.io.matlab import MatlabFunction, MatlabOpaque, loadmat, whosmat
@@ -21,101 +21,131 @@ NUMBERS = re.compile(r"double|single|u?int\d+")
 HEAD = 4096  # bytes of a variable that hold its class, shape and name
 ARRAY, COMPRESSED = 14, 15  # types of element
 PLAIN = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}  # the types of numbers and of text
-CELL, STRUCT, CHARACTERS, SPARSE, FUNCTION, OBJECT = 1, 2, 4, 5, 16, 17  # classes of array
-COMPLEX = 0x800  # a flag beside the class
+NESTING = (1, 2, 3)  # classes of array: cells, structs and objects of the old kind
+CHARACTERS, SPARSE, FUNCTION, OBJECT = 4, 5, 16, 17  # more of them
+LOGICAL, COMPLEX = 0x200, 0x800  # flags beside the class
 
-Loader = Callable[..., np.ndarray]
+Check = Callable[[], list[int]]  # refuses what SciPy must not load, or gives each member's flags
 
 
 def variables(path: Path) -> Listing:
-    for name, shape, kind, load in _entries(path):
+    seen = set()  # SciPy loads the first variable of a name
+    for name, shape, kind, check in _entries(path):
+        if name in seen:
+            continue
+        seen.add(name)
         if NUMBERS.fullmatch(kind):  # only reading tells whether it is complex
-            yield name, Variable(shape, np.dtype(float), partial(_read, load))
+            yield name, Variable(shape, np.dtype(float), partial(_read, path, name, check))
         elif kind in ("struct", "cell"):
-            yield from _unpack(name, load)
-        elif name:
+            members = zip(check(), _members(name, _load(path, name)), strict=True)
+            for flags, (key, member) in members:
+                yield key, OPAQUE if flags & LOGICAL else member  # SciPy gives it as numbers
+        elif name and kind != "opaque":
             yield name, OPAQUE
 
 
-def _entries(path: Path) -> Iterator[tuple[str, tuple[int, ...], str, Loader]]:
+def _entries(path: Path) -> Iterator[tuple[str, tuple[int, ...], str, Check]]:
     """`whosmat`, one variable at a time, because it fails on an object."""
     with path.open("rb") as file:
         banner = file.read(128)
         if b"\0" in banner[:4]:  # version 4, which has neither objects nor compression
             for name, shape, kind in whosmat(file):
-                yield name, shape, kind, partial(_load, path, name)
+                yield name, shape, kind, lambda: []
             return
         if len(banner) < 128:
             raise EOFError("it ends inside its header")
         order = "<" if banner.endswith(b"IM") else ">"
         while tag := file.read(8):
-            start, (kind, stored) = file.tell() - 8, struct.unpack(f"{order}II", tag)
-            head = _element(tag + file.read(min(stored, HEAD)), order, HEAD)
+            start, stored = file.tell() - 8, struct.unpack(f"{order}II", tag)[1]
+            head = _element(file, start, order).read(HEAD)
             size, flags = struct.unpack_from(f"{order}4xI8xI", head)
+            entry = ("None", (), "opaque")  # as SciPy names every object
             if flags & 0xFF != OBJECT:
-                name, shape, kind = whosmat(io.BytesIO(banner + head[: 8 + size]))[0]
-                load = partial(_load_checked, path, name, order, start, stored, size)
-                yield name, shape, kind, load
+                entry = whosmat(io.BytesIO(banner + head[: 8 + size]))[0]
+            yield *entry, partial(_check, path, entry[0], start, order)
             file.seek(start + 8 + stored)
 
 
-def _element(stored: bytes, order: str, most: int) -> bytes:
-    if struct.unpack_from(f"{order}I", stored)[0] != COMPRESSED:
-        return stored
-    return zlib.decompressobj().decompress(stored[8:], most)
+@dataclass
+class _Inflating:
+    """Compressed bytes as a file that goes only forwards, and holds none of what it passes."""
+
+    file: BinaryIO
+    at: int = 0
+    inflater: Any = field(default_factory=zlib.decompressobj)
+
+    def tell(self) -> int:
+        return self.at
+
+    def read(self, count: int) -> bytes:
+        data = b""
+        while len(data) < count and not self.inflater.eof:
+            if not (packed := self.inflater.unconsumed_tail or self.file.read(HEAD)):
+                break
+            data += self.inflater.decompress(packed, count - len(data))
+        self.at += len(data)
+        return data
+
+    def seek(self, at: int) -> None:
+        while self.at < at and self.read(min(at - self.at, HEAD)):
+            pass
 
 
-def _load_checked(
-    path: Path, name: str, order: str, start: int, stored: int, size: int, **options: bool
-) -> np.ndarray:
-    require_room(repr(name), max(size, stored), "Save it with -v7.3, and pass lazy=True.")
+def _element(file: BinaryIO, start: int, order: str) -> BinaryIO | _Inflating:
+    """A variable's bytes, from its tag on."""
+    file.seek(start)
+    if struct.unpack(f"{order}II", file.read(8))[0] == COMPRESSED:
+        return _Inflating(file)
+    file.seek(start)
+    return file
+
+
+def _check(path: Path, name: str, start: int, order: str) -> list[int]:
     with path.open("rb") as file:
-        content = file.read(128)
-        file.seek(start)
-        content += _element(file.read(8 + stored), order, 9 + size)  # reaches the checksum
-    _check(memoryview(content)[136:], order)
-    return _load(io.BytesIO(content), name, **options)
+        stream = _element(file, start, order)
+        size = struct.unpack(f"{order}II", stream.read(8))[1]
+        require_room(repr(name), size, "Save it with -v7.3, and pass lazy=True.")
+        return _check_array(stream, size, order)
 
 
-def _check(array: memoryview, order: str) -> None:
+def _check_array(stream: BinaryIO | _Inflating, length: int, order: str) -> list[int]:
     """SciPy crashes the process on an element of unknown type, or on one that is absent."""
-    types, at = [], 0
-    while at < len(array):
-        kind, size = struct.unpack_from(f"{order}II", array, at)
+    at, end = stream.tell(), stream.tell() + length
+    types, heads, members = list[int](), list[bytes](), list[int]()
+    while at < end:
+        stream.seek(at)
+        if not (tag := stream.read(8)):  # Octave overstates the length of some arrays
+            break
+        kind, size = struct.unpack(f"{order}II", tag)
         kind, size = (kind & 0xFFFF, 0) if kind >> 16 else (kind, size)  # short data are in the tag
-        if kind == ARRAY and size:
-            _check(array[at + 8 : at + 8 + size], order)
+        if at + size > end:
+            raise EOFError("a part of an array is longer than the whole")
+        if kind == ARRAY:
+            members += _check_array(stream, size, order) if size else [0]
+        elif len(heads) < 2:  # the flags and the shape
+            heads.append(stream.read(min(size, HEAD)))
         types.append(kind)
         at += 8 + size + -size % 8
-    flags, length = struct.unpack_from(f"{order}8xI8xI", array)
-    if (kind := flags & 0xFF) in (CELL, STRUCT):
-        count = math.prod(struct.unpack_from(f"{order}{length // 4}I", array, 24))
-        sound = count <= max(types.count(ARRAY), HEAD)  # a struct may have no fields
+    flags = struct.unpack_from(f"{order}I", heads[0])[0]
+    kind, count, sound = flags & 0xFF, 1, PLAIN | {ARRAY} >= set(types)
+    if kind in NESTING:
+        count = math.prod(np.frombuffer(heads[1], f"{order}u4").tolist())
+        sound &= count <= max(types.count(ARRAY), HEAD)  # a struct may have no fields
     elif CHARACTERS <= kind < FUNCTION:  # flags, shape, name, and the parts of the values
         parts = 4 + 2 * (kind == SPARSE) + bool(flags & COMPLEX)
-        sound = len(types) >= parts and ARRAY not in types
-    else:
-        sound = True
-    if not (sound and PLAIN | {ARRAY} >= set(types)):
+        sound &= len(types) >= parts and ARRAY not in types
+    if not sound:
         raise EOFError("an array lacks a part, or has one of unknown type")
+    return members if kind in NESTING and ARRAY in types else [flags] * count
 
 
-def _load(file: Path | io.BytesIO, name: str, **options: bool) -> np.ndarray:
-    with warnings.catch_warnings(action="ignore", category=np.exceptions.ComplexWarning):
-        return loadmat(file, variable_names=[name], appendmat=False, **options)[name]
+def _load(path: Path, name: str) -> np.ndarray:
+    return loadmat(path, variable_names=[name], appendmat=False)[name]
 
 
-def _read(load: Loader, box: Box) -> np.ndarray:
-    return load()[box]
-
-
-def _unpack(name: str, load: Loader) -> Listing:
-    members = dict(_members(name, load()))
-    if any(member.dtype == np.uint8 and member.dimensions for member in members.values()):
-        # Only `mat_dtype` tells a logical from a small number, but it drops imaginary parts.
-        typed = _members(name, load(mat_dtype=True))
-        members |= {key: OPAQUE for key, member in typed if member.dtype == bool}
-    yield from members.items()
+def _read(path: Path, name: str, check: Check, box: Box) -> np.ndarray:
+    check()
+    return _load(path, name)[box]
 
 
 def _members(name: str, value: Any) -> Listing:
@@ -124,8 +154,8 @@ def _members(name: str, value: Any) -> Listing:
     elif not value.dtype.hasobject:
         yield name, Variable.of(value)
     elif value.dtype.names and value.size == 1:
-        for field in value.dtype.names:
-            yield from _members(f"{name}/{field}", value[field].item())
+        for key in value.dtype.names:
+            yield from _members(f"{name}/{key}", value[key].item())
     else:
         for i, item in enumerate(value.ravel("F"), 1):
             yield from _members(f"{name}/{i}", np.array(item) if value.dtype.names else item)

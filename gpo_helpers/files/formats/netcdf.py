@@ -1,8 +1,9 @@
-"""NetCDF files, classic and 4. The library netCDF4 applies their masks and packing."""
+"""NetCDF files, classic and 4, through the library netCDF4."""
 
 import math
 import threading
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -11,10 +12,13 @@ from typing import Any
 import numpy as np
 
 from gpo_helpers.files.arrays import OPAQUE, Box, Listing, Variable
-from gpo_helpers.files.formats import exodus
 from gpo_helpers.files.guards import Refusal
 
-MASKS = {"_FillValue", "missing_value", "valid_range", "valid_min", "valid_max"}
+MARKS = {"_FillValue", "missing_value"}
+LIMITS = {"valid_range", "valid_min", "valid_max"}
+PACKING = {"scale_factor", "add_offset"}
+REMEDY = "Cut or fill them, as with xarray's isel or fillna."
+CLOCKS = ("t", "time", "times")  # the attributes that count as variables
 ITEM_SIZES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), 1))  # by a classic type's number
 LONGEST_NAME = 256  # the library copies names into buffers of this size
 _LOCK = threading.RLock()  # the library crashes if two threads are inside it
@@ -24,23 +28,22 @@ def classic(path: Path) -> Listing:
     """The library reads zeros past the end of a classic file, and trusts its header."""
     if (missing := _classic_size(path) - path.stat().st_size) > 0:
         raise EOFError(f"it is {missing:,} bytes short of what its header lists")
-    yield from variables(path)
+    return variables(path)
 
 
 def variables(path: Path) -> Listing:
-    with _open(path) as file:
-        found = dict(_group(path, file, ""))
-        if {"num_nodes", "num_dim"} <= set(file.dimensions) and "time_whole" in found:
-            found = exodus.variables(file, found)
-    yield from found.items()
+    with opened(path) as file:
+        return iter(list(_group(path, file, "")))
 
 
 @contextmanager
-def _open(path: Path) -> Iterator[Any]:
+def opened(path: Path) -> Iterator[Any]:
     import netCDF4
 
-    with _LOCK, netCDF4.Dataset(path.absolute()) as file:  # an absolute path is never a URL
-        yield file
+    with _LOCK, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "WARNING")  # of types and attributes that it passes over
+        with netCDF4.Dataset(path.absolute()) as file:  # an absolute path is never a URL
+            yield file
 
 
 def _group(path: Path, group: Any, prefix: str) -> Listing:
@@ -70,48 +73,73 @@ def _group(path: Path, group: Any, prefix: str) -> Listing:
             ),
         )
     for name, value in group.__dict__.items():
-        if name.lower() in ("t", "time", "times") and name not in group.variables:
+        if name.lower() in CLOCKS and name not in group.variables:
             yield prefix + name, Variable.of(np.asarray(value))
     for name, inner in group.groups.items():
         yield from _group(path, inner, f"{prefix}{name}/")
 
 
 def _read(path: Path, name: str, box: Box) -> np.ndarray:
-    with _open(path) as file:
+    with opened(path) as file:
         stored = file[name]
-        try:
-            values = stored[box or ...]
-        except RuntimeError as error:
-            if "filter" not in str(error).lower():
-                raise
-            raise Refusal(
-                f"{name!r} needs a compression filter that is not installed. Point "
-                "HDF5_PLUGIN_PATH to its plugin, or write the file with zlib."
-            ) from error
-        if np.ma.is_masked(values) and _only_saturated(stored, values.mask):
+        notes = stored.__dict__
+        packed = bool(PACKING & set(notes))
+        if packed and LIMITS & set(notes) and not _limits(stored.dtype, notes):
             stored.set_auto_mask(False)
-            values = stored[box or ...]
-        if np.ma.is_masked(values):
+        values = stored[box or ...]
+        if np.ma.is_masked(values) and not _only_saturated(stored, values.mask):
             first = np.unravel_index(np.argmax(values.mask), values.shape)
             places = zip(stored.dimensions, box, first, strict=True)
             where = ", ".join(f"{axis}={part.start + i}" for axis, part, i in places)
             raise Refusal(
                 f"{name!r} has missing values, the first at index [{where}]. They were never "
-                "written, or are NaN, the fill value or outside the valid range. Cut or fill "
-                "them, as with xarray's isel or fillna."
+                f"written, or are NaN, the fill value or outside the valid range. {REMEDY}"
             )
-    return np.ma.getdata(values)
+        if not packed:
+            return np.ma.getdata(values)
+        del values  # the library may have rounded them to float32
+        stored.set_auto_maskandscale(False)
+        return decoded(name, np.asarray(stored[box or ...]), notes)
+
+
+def decoded(name: str, raw: np.ndarray, notes: Mapping[str, Any]) -> np.ndarray:
+    """What stored numbers stand for, with NaN for a fill value. Plain HDF5 has these rules too."""
+    dtype = raw.dtype
+    if dtype.kind == "i" and "true" in str(notes.get("_Unsigned")).lower():
+        dtype = np.dtype(dtype.str.replace("i", "u"))
+    values = raw.view(dtype)
+    for key, limits in _limits(raw.dtype, notes).items():
+        low, high = limits.view(dtype)[[0, -1]]
+        below = key != "valid_max" and (values < low).any()
+        if below or (key != "valid_min" and (values > high).any()):
+            raise Refusal(f"{name!r} has missing values, beyond its {key}. {REMEDY}")
+    for mark in MARKS & set(notes):
+        values = np.where(np.isin(raw, notes[mark]), np.nan, values)
+    if PACKING & set(notes):
+        values = values * notes.get("scale_factor", 1.0) + notes.get("add_offset", 0.0)
+    return values
+
+
+def _limits(dtype: np.dtype, notes: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """The limits of the stored numbers. Floats beside packed integers are in physical units."""
+    kinds = "iu" if dtype.kind in "iu" and PACKING & set(notes) else "iuf"
+    given = {key: np.ravel(notes[key]) for key in LIMITS & set(notes)}
+    typed = {key: x.astype(dtype) for key, x in given.items() if x.dtype.kind in kinds}
+    return {key: x for key, x in typed.items() if np.array_equal(x, given[key])}
 
 
 def _only_saturated(stored: Any, mask: np.ndarray) -> bool:
     """The default fill of an integer is also the end of its range, which packed values reach.
 
-    Bytes have no default fill. In other integers, what was never written fills whole lines.
+    Bytes have no default fill, and a writer may switch it off. Otherwise, what was never written
+    fills whole lines, or the end of one.
     """
-    if stored.dtype.kind == "f" or MASKS & set(stored.ncattrs()):
+    if stored.dtype.kind == "f" or (MARKS | LIMITS) & set(stored.ncattrs()):
         return False
+    if stored.dtype.itemsize == 1 or stored.get_fill_value() is None:
+        return True
     lines = (mask.all(axis).any() for axis in range(mask.ndim) if mask.shape[axis] > 1)
-    return stored.dtype.itemsize == 1 or not (mask.ravel()[-2:].all() or any(lines))
+    return not (mask.ravel()[-2:].all() or any(lines))
 
 
 def in_unit(t: np.ndarray, unit: str, wanted: str) -> np.ndarray:

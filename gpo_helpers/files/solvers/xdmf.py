@@ -16,7 +16,8 @@ from gpo_helpers.files import views
 from gpo_helpers.files.arrays import OPAQUE, Box, Listing, Piece, Variable, Variables
 from gpo_helpers.files.formats import hdf5, npy
 from gpo_helpers.files.guards import Refusal, companion, naming, parsing
-from gpo_helpers.files.views import Step
+from gpo_helpers.files.solvers import steps
+from gpo_helpers.files.solvers.steps import Step
 
 KINDS = {"Float": "f", "Int": "i", "UInt": "u", "Char": "i", "UChar": "u"}
 CHECKPOINT = "a FEniCS checkpoint, in the solver's own numbering; write it with XDMFFile.write"
@@ -27,13 +28,11 @@ def variables(path: Path) -> Listing:
     if any(link.get("href") for link in index.root.iterfind(".//{*}include")):
         raise Refusal("It includes other XML files, which are never opened. Read those as a list.")
     grids = index.root.findall(".//Grid[@CollectionType='Temporal']")
-    found: Variables = {}
-    for grid in grids or index.root.findall("Domain/Grid"):
-        for name, variable in views.series(index.steps(grid) if grids else [index.step(grid)]):
-            if name in found and name not in ("mesh", "time"):
-                name = f"{grid.get('Name')}/{name}"
-            found.setdefault(name, variable)
-    yield from found.items()
+    series = [(grid.get("Name", ""), index.series(grid)) for grid in grids]
+    if not series:
+        grids = index.root.findall("Domain/Grid")
+        series = [(grid.get("Name", ""), [index.step(grid)]) for grid in grids]
+    return steps.variables(series)
 
 
 def index_of(path: Path) -> Path | None:
@@ -49,13 +48,14 @@ class _Index:
     root: Element
     files: dict[str, Variables] = field(default_factory=dict)
     meshes: dict[tuple[Element, ...], Piece] = field(default_factory=dict)
+    targets: dict[str, Element | None] = field(default_factory=dict)  # a search reads all steps
 
-    def steps(self, collection: Element) -> list[Step]:
-        steps = [self.step(grid) for grid in collection.findall("Grid")]
+    def series(self, collection: Element) -> list[Step]:
+        found = [self.step(grid) for grid in collection.findall("Grid")]
         if (listed := collection.find("Time[@TimeType='List']/DataItem")) is not None:
             times = self.array(listed).whole().ravel()
-            steps = [replace(step, time=t) for step, t in zip(steps, times, strict=True)]
-        return [replace(step, label=f"step {j}") for j, step in enumerate(steps)]
+            found = [replace(step, time=t) for step, t in zip(found, times, strict=True)]
+        return [replace(step, label=f"step {j}") for j, step in enumerate(found)]
 
     def step(self, grid: Element) -> Step:
         stamp = grid.find(".//Time[@Value]")
@@ -84,11 +84,14 @@ class _Index:
         for owner in (grid, *(self.find(path[1]) for path in paths if path)):
             if owner is not None and (part := owner.find(tag)) is not None:
                 return self.target(part)
-        return self.target(self.root.findall(f".//{tag}")[0])
+        return self.target(next(self.root.iter(tag)))
 
     def find(self, xpath: str) -> Element | None:
-        # ElementTree would count [1] among all siblings, and finds the first match anyway.
-        return self.root.find("." + xpath.strip().removeprefix("/Xdmf").replace("][1]", "]"))
+        if xpath not in self.targets:
+            # ElementTree would count [1] among all siblings, and finds the first match anyway.
+            relative = "." + xpath.strip().removeprefix("/Xdmf").replace("][1]", "]")
+            self.targets[xpath] = self.root.find(relative)
+        return self.targets[xpath]
 
     def target(self, element: Element) -> Element:
         if (reference := element.get("Reference")) is None:

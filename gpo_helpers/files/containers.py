@@ -12,8 +12,9 @@ import numpy as np
 
 from gpo_helpers.files import views
 from gpo_helpers.files.arrays import Box, Listing, Variable, Variables
-from gpo_helpers.files.formats import hdf5, matlab, netcdf, npy, vtk, xdmf
+from gpo_helpers.files.formats import hdf5, matlab, netcdf, npy
 from gpo_helpers.files.guards import parsing
+from gpo_helpers.files.solvers import exodus, vtk, xdmf
 
 HEAD = 4096  # bytes that tell the format; XML may begin with comments and declarations
 COMPLEX_PARTS = {("real", "imag"), ("re", "im"), ("r", "i")}
@@ -33,10 +34,12 @@ def variables(path: Path) -> Variables | None:
     if (reader := _reader(path)) is None:
         return None
     with parsing():
-        found = [(name, views.guarded(variable, path)) for name, variable in reader(path)]
+        found = {name: views.guarded(variable, path) for name, variable in reader(path)}
+        if exodus.fits(found):
+            found = exodus.variables(path, found)
     if not found:
         raise ValueError("The file holds no arrays. If it is a spreadsheet, save it as CSV.")
-    members = dict(member for name, variable in found for member in _members(name, variable))
+    members = dict(member for item in found.items() for member in _members(*item))
     return dict(_series(members)) | members
 
 

@@ -24,32 +24,45 @@ from gpo_helpers.files import views
 from gpo_helpers.files.arrays import Box, Listing, Piece, Variable, Variables
 from gpo_helpers.files.guards import Refusal, companion, naming, parsing, require_room
 from gpo_helpers.files.names import TIME, means
-from gpo_helpers.files.views import Step
+from gpo_helpers.files.solvers import steps
+from gpo_helpers.files.solvers.steps import Step
 
 UNPACKERS: dict[str, Callable[[], Any]] = {
     "vtkZLibDataCompressor": zlib.decompressobj,
     "vtkLZMADataCompressor": lzma.LZMADecompressor,
 }
 SPLIT = "Write the mesh in several pieces."
-# DOLFINx calls even its linear cells Lagrange cells, which scikit-fem does not know.
-LINEAR = {(68, 2): 3, (69, 3): 5, (70, 4): 9, (71, 4): 10, (72, 8): 12}  # by VTK's type and nodes
+# DOLFINx calls all its cells Lagrange cells, which scikit-fem does not know. By type and nodes:
+LINEAR = {(68, 2): 3, (69, 3): 5, (70, 4): 9, (71, 4): 10, (72, 8): 12}
+QUADRATIC = {(68, 3): 21, (69, 6): 22, (70, 9): 28, (71, 10): 24}
 
 
 def variables(path: Path) -> Listing:
     document = _Document.of(path)
     if document.root.get("type") != "Collection":
-        return views.series([_step(path, document)])
+        return steps.variables([("", [_step(path, document)])])
     entries = defaultdict(list)
     for entry in document.root.iterfind("Collection/DataSet"):
         entries[float(entry.get("timestep", 0)), entry.get("part")].append(entry.attrib["file"])
     times = defaultdict(list)
-    for (time, _), names in entries.items():  # a restart may list a time again
+    for (time, _), names in entries.items():  # a restart, or another field, lists it again
         for repeat, name in enumerate(names):
             times[time, repeat].append(companion(path, name))
     if not times:
         raise Refusal("The collection lists no files. Let the solver write a step first.")
-    steps = progress(sorted(times.items()), "Opening files")
-    return views.series([Step.of(f[0].name, t, list(map(_step, f))) for (t, _), f in steps])
+    files = progress(sorted(times.items()), "Opening files")
+    found = [Step.of(f[0].name, t, list(map(_step, f))) for (t, _), f in files]
+    return steps.variables([("", series) for series in _separated(found)])
+
+
+def _separated(found: list[Step]) -> list[list[Step]]:
+    """FEniCS and DOLFINx list a file for each call, be it with the mesh alone or with one field."""
+    series = defaultdict(list)
+    for step in found:
+        series[frozenset(step.fields)].append(step)
+    if sum(map(len, series)) > len(frozenset().union(*series)):  # a step lacks some of its fields
+        return [[step for step in found if step.fields]]
+    return list(series.values())
 
 
 def _step(path: Path, document: "_Document | None" = None) -> Step:
@@ -104,8 +117,9 @@ def _blocks(*cells: np.ndarray) -> list[tuple[str, np.ndarray]]:
     from meshio._vtk_common import vtk_cells_from_data
 
     nodes, offsets, types = (array.astype(int) for array in cells)
-    for (kind, corners), linear in LINEAR.items():
-        types[(types == kind) & (np.diff(offsets, prepend=0) == corners)] = linear
+    offsets = offsets[: len(types)]  # FEniCS pads them in base64
+    for (kind, count), usual in (LINEAR | QUADRATIC).items():
+        types[(types == kind) & (np.diff(offsets, prepend=0) == count)] = usual
     blocks = vtk_cells_from_data(nodes, offsets, types, {})[0]
     if sum(map(len, blocks)) < len(types):
         raise Refusal("Some cells are of a type that meshio lacks. Split them into tetrahedra.")

@@ -1,15 +1,19 @@
 """Exodus II, which is a way of naming the variables of a NetCDF file."""
 
+import re
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gpo_helpers.files import views
 from gpo_helpers.files.arrays import OPAQUE, Piece, Variable, Variables
+from gpo_helpers.files.formats import netcdf
 from gpo_helpers.files.guards import Refusal, require_room
 
+COORDINATES = ("coord", "coordx", "coordy", "coordz")
 # From the first letters of an element's type to meshio's name and the number of corners.
 CELLS = {
     "SPH": ("vertex", 1), "BAR": ("line", 2), "BEA": ("line", 2), "EDG": ("line", 2),
@@ -21,22 +25,25 @@ BRICK = [*range(12), 16, 17, 18, 19, 12, 13, 14, 15, 23, 24, 25, 26, 21, 22, 20]
 NODE_ORDER = {"hexahedron20": BRICK[:20], "hexahedron27": BRICK}
 
 
-def variables(file: Any, stored: Variables) -> Variables:
+def fits(stored: Variables) -> bool:
+    axes = {axis for variable in stored.values() for axis in variable.axes}
+    return "time_whole" in stored and "num_nodes" in axes
+
+
+def variables(path: Path, stored: Variables) -> Variables:
     """The fields under the solver's names. The stored variables can still be named."""
-    count = len(file.dimensions.get("num_el_blk", ()))
-    require_room("The list of blocks", count, "Write the file again.", copies=8)
-    blocks = [b for b in range(1, count + 1) if f"connect{b}" in stored]
-    coordinates = [
-        stored[name] for name in ("coord", "coordx", "coordy", "coordz") if name in stored
-    ]
+    blocks = sorted(int(name[7:]) for name in stored if re.fullmatch(r"connect\d+", name))
+    with netcdf.opened(path) as file:
+        kinds = [getattr(file[f"connect{b}"], "elem_type", "") for b in blocks]
+        at_nodes, in_elements = _names(file, "name_nod_var"), _names(file, "name_elem_var")
+    coordinates = [stored[name] for name in COORDINATES if name in stored]
     read = partial(_read_mesh, coordinates, [stored[f"connect{b}"] for b in blocks])
-    kinds = [getattr(file[f"connect{b}"], "elem_type", "") for b in blocks]
     mesh, times = (Piece(read, partial(_blocks, kinds)),), stored["time_whole"]
 
     fields = {}
-    for i, name in enumerate(_names(file, "name_nod_var"), 1):
+    for i, name in enumerate(at_nodes, 1):
         fields[name] = stored.get(f"vals_nod_var{i}") or _layer(stored["vals_nod_var"], i - 1)
-    for i, name in enumerate(_names(file, "name_elem_var"), 1):
+    for i, name in enumerate(in_elements, 1):
         keys = [f"vals_elem_var{i}eb{b}" for b in blocks]
         if parts := [stored[key] for key in keys if key in stored]:
             fields[f"cells/{name}" if name in fields else name] = views.concatenate(parts, 1)

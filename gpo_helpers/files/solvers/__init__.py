@@ -1,0 +1,1 @@
+"""What finite element codes write: series of fields on a mesh."""
