@@ -59,14 +59,10 @@ def select(file: Path, request: Request) -> Selection:
         try:
             return _select(file, found, request)
         except ValueError as error:
-            index = xdmf.index_of(file)
-            advice = (
-                f"Read {index.name}, which has the times and the mesh of its arrays. "
-                if index
-                else ""
-            )
-            message = str(error).removeprefix(f"{file.name}: ")
-            raise ValueError(f"{advice}{message}{_contents(found)}") from error.__cause__
+            message = str(error).removeprefix(f"{file.name}: ") + _contents(found)
+            if index := xdmf.index_of(file):
+                message = f"Read {index.name}, which has the times and the mesh. {message}"
+            raise ValueError(message) from error.__cause__
 
 
 def _select(file: Path, found: Variables, request: Request) -> Selection:
@@ -95,11 +91,10 @@ def _select(file: Path, found: Variables, request: Request) -> Selection:
 def _from_table(file: Path, found: Variables | None, request: Request) -> tuple[Variables, Request]:
     """A table's states and times, as the variables of any other file."""
     axis, columns, clock = request.time_axis, None if found else request.names, request.clock
-    table = (
-        _matrix(found, request.names)
-        if found
-        else read_table(file, request.decimal, request.header)
-    )
+    if found:
+        table = _matrix(found, request.names)
+    else:
+        table = read_table(file, request.decimal, request.header)
     if axis is not None:
         axis = choice.valid_axis(TABLE, table.values.shape, axis)
     if request.several and axis is None and tables.is_one_snapshot(table, clock):
@@ -164,9 +159,7 @@ def _as_one_snapshot(
 
 def load(snapshots: StoredSnapshots, name: str) -> np.ndarray:
     n, k = snapshots.shape
-    remedy = (
-        "Pass lazy=True, which reads piece by piece. A .npz or MATLAB file needs saving as HDF5."
-    )
+    remedy = "Pass lazy=True, which reads piece by piece. Save a .npz or MATLAB file as HDF5 first."
     require_memory(f"{name}, {n:,} × {k:,},", n * k * snapshots.dtype.itemsize, remedy, copies=2)
     values = snapshots[:, :]
     if values.dtype.kind != "c":

@@ -74,12 +74,8 @@ def read(files: list[Path], request: Request, lazy: bool) -> Selection:
             )
         return replace(run, t=t)
     if isinstance(dt := request.clock, float):
-        field = parts[0].snapshots.fields[0]
-        if (
-            1 < k == len(parts) < FEW_FILES
-            and field.variable.dimensions > 1
-            and not field.variable.mesh
-        ):
+        variable = parts[0].snapshots.fields[0].variable
+        if 1 < k == len(parts) < FEW_FILES and variable.dimensions > 1 and not variable.mesh:
             message = "Took each file for one snapshot. If it holds several, pass time_axis=."
             warnings.warn(message, stacklevel=2)
         run = _without(run, _shared_ends(parts))
@@ -200,10 +196,8 @@ def _repeats(run: Selection, owners: list[Path]) -> list[int]:
     t, snapshots = np.asarray(run.t), run.snapshots
     slack = SAME_TIME * np.median(np.abs(np.diff(t))) if owners else 0
     repeats = (1 + np.flatnonzero(t[1:] <= np.maximum.accumulate(t)[:-1] + slack)).tolist()
-    if (
-        not owners and t.size > 1 and t[-2] < t[-1] <= t[:-1].max()
-    ):  # no restart, as it gets no further
-        return []
+    if not owners and t.size > 1 and t[-2] < t[-1] <= t[:-1].max():
+        return []  # no restart, as it gets no further
     for j in repeats:
         i = int(np.argmin(np.abs(t[:j] - t[j])))
         if abs(t[i] - t[j]) > slack or not np.array_equal(snapshots[:, i], snapshots[:, j]):

@@ -119,13 +119,8 @@ def one_snapshot(
     if not states:
         labels = [j for j in columns if len(values) > 1 and means(SPACE, names[j])]
         columns = _without_bookkeeping([j for j in columns if j not in labels], names, values)
-        if (
-            index is None
-            and not table.names
-            and len(names) > 1
-            and len(values) > 3
-            and _even(values[:, 0])
-        ):
+        bare = not table.names and len(names) > 1 and len(values) > 3
+        if index is None and bare and _even(values[:, 0]):
             raise ValueError(
                 "The first column rises like coordinates or times. Pass index=True to leave it "
                 "out of the snapshot, index=False to keep it, or time='column 1'."

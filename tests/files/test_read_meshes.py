@@ -152,6 +152,22 @@ def test_slabs_of_one_array_with_a_list_of_times():
     assert_array_equal(t, T)
 
 
+def test_a_grid_without_times_whose_items_refer_to_flat_arrays():
+    with h5py.File("all.h5", "w") as file:
+        file["v"], file["x"], file["y"] = V[0].ravel(), POINTS[:, 0], POINTS[:, 1]
+    x, y = (f'<DataItem Dimensions="5" Format="HDF">all.h5:/{name}</DataItem>' for name in "xy")
+    Path("all.xmf").write_text(
+        '<Xdmf><Domain><DataItem Name="v" Dimensions="5 3" Format="HDF">all.h5:/v</DataItem><Grid>'
+        '<Topology Type="Triangle"><DataItem Dimensions="1 3">1 4 2</DataItem></Topology>'
+        f'<Geometry Type="X_Y">{x}{y}</Geometry><Attribute Name="v" AttributeType="Vector">'
+        '<DataItem Reference="XML">/Xdmf/Domain/DataItem[@Name="v"]</DataItem>'
+        "</Attribute></Grid></Domain></Xdmf>"
+    )
+    assert_array_equal(read_snapshots("all.xmf", dt=1)[0][:, 0], V[0].T.ravel())
+    assert_array_equal(read_mesh("all.xmf").points, POINTS[:, :2])
+    assert cells_of(read_mesh("all.xmf")) == CELLS[1:]
+
+
 @pytest.mark.parametrize(("points", "cells"), [(POINTS * 1.001, CELLS), (POINTS, CELLS[::-1])])
 def test_a_mesh_that_changes_is_refused(points, cells):
     path = pvd(alone=True)

@@ -233,6 +233,16 @@ def test_exodus_from_meshio(tmp_path):
     assert [(block.type, block.data.tolist()) for block in mesh.cells] == cells
 
 
+def test_older_exodus_keeps_its_fields_in_one_array(write):
+    names = np.array(["heat", "salt"], "S8").view("S1").reshape(2, 8)
+    path = write(
+        time_whole=("time", T, {}),
+        name_nod_var=("num_nod_var len_string", names, {}),
+        vals_nod_var=("time num_nod_var num_nodes", np.stack([U, -U], axis=1), {}),
+    )
+    assert_array_equal(read_snapshots(path, "salt")[0], -U.T)
+
+
 def test_the_public_exodus_file(data_dir):
     path = data_dir / "mug.e"
     with pytest.raises(ValueError, match="any of 'convected', 'diffused'"):

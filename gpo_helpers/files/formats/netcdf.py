@@ -59,19 +59,17 @@ def _group(path: Path, group: Any, prefix: str) -> Listing:
         attributes, chunks = stored.__dict__, stored.chunking()
         unit, calendar = str(attributes.get("units", "")), str(attributes.get("calendar", ""))
         usual = calendar in ("", "standard", "gregorian", "proleptic_gregorian")
-        yield (
-            prefix + name,
-            Variable(
-                stored.shape,
-                np.dtype(float),
-                partial(_read, path, prefix + name),
-                partial=True,
-                chunks=tuple(chunks) if isinstance(chunks, list) else None,
-                axes=() if "phony_dim" in "".join(stored.dimensions) else stored.dimensions,
-                unit=unit if usual else f"{unit}, by the calendar {calendar}",
-                auxiliary=name in grids or str(attributes.get("dtype")) == "bool",
-            ),
+        variable = Variable(
+            stored.shape,
+            np.dtype(float),
+            partial(_read, path, prefix + name),
+            partial=True,
+            chunks=tuple(chunks) if isinstance(chunks, list) else None,
+            axes=() if "phony_dim" in "".join(stored.dimensions) else stored.dimensions,
+            unit=unit if usual else f"{unit}, by the calendar {calendar}",
+            auxiliary=name in grids or str(attributes.get("dtype")) == "bool",
         )
+        yield prefix + name, variable
     for name, value in group.__dict__.items():
         if name.lower() in CLOCKS and name not in group.variables:
             yield prefix + name, Variable.of(np.asarray(value))

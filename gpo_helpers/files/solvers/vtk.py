@@ -88,14 +88,12 @@ def _step(path: Path, document: "_Document | None" = None) -> Step:
 def _piece(path: Path, index: int, piece: Element) -> Step:
     fields: Variables = {}
     for place in ("Point", "Cell"):
+        count = int(piece.get(f"NumberOf{place}s", 0))
         for i, array in enumerate(piece.iterfind(f"{place}Data/DataArray"), 1):
             name = array.get("Name", "")
             if array.get("type") in ("String", "Bit") or name.startswith("vtk"):  # bookkeeping
                 continue
-            shape = (
-                int(array.get("NumberOfComponents") or 1),
-                int(piece.attrib[f"NumberOf{place}s"]),
-            )
+            shape = (int(array.get("NumberOfComponents") or 1), count)
             read = partial(_read, path, index, f"{place}Data/DataArray[{i}]", shape)
             field = Variable(shape, np.dtype(float), read, True, chunks=shape)
             fields[f"cells/{name}" if name in fields else name] = views.guarded(field, path)
@@ -139,9 +137,8 @@ class _Document:
         if not (start := re.search(rb"<AppendedData([^>]*)>\s*_", content)):
             return cls(fromstring(content), b"", False)
         root = fromstring(content[: start.start()] + b"</VTKFile>")
-        return cls(
-            root, content[start.end() : content.rindex(b"</AppendedData")], b"raw" in start[1]
-        )
+        appended = content[start.end() : content.rindex(b"</AppendedData")]
+        return cls(root, appended, b"raw" in start[1])
 
     def array(self, piece: int, where: str) -> np.ndarray:
         return self.decode(self.root.findall("*/Piece")[piece].findall(where)[0])
@@ -158,11 +155,10 @@ class _Document:
             for name in (array.attrib["type"], self.root.get("header_type", "UInt32"))
         )
         if form == "appended":
-            take = partial(
-                _take, memoryview(self.appended)[int(array.attrib["offset"]) :], self.raw
-            )
+            stream = memoryview(self.appended)[int(array.attrib["offset"]) :]
         else:
-            take = partial(_take, memoryview("".join(text.split()).encode()), False)
+            stream = memoryview("".join(text.split()).encode())
+        take = partial(_take, stream, self.raw and form == "appended")
         first = int(np.frombuffer(take(0, word.itemsize), word)[0])
         if not (compressor := self.root.get("compressor")):
             return np.frombuffer(take(word.itemsize, first), dtype)
@@ -173,9 +169,8 @@ class _Document:
         require_room("An array", count * largest, SPLIT)
         packed, values = io.BytesIO(take(len(header), sum(sizes))), bytearray()
         for size in sizes:
-            values += (unpacker := UNPACKERS[compressor]()).decompress(
-                packed.read(size), largest + 1
-            )
+            unpacker = UNPACKERS[compressor]()
+            values += unpacker.decompress(packed.read(size), largest + 1)
             if not unpacker.eof:
                 raise EOFError("a compressed block is not as long as its header says")
         return np.frombuffer(values, dtype)

@@ -20,6 +20,7 @@ from gpo_helpers.files.solvers import steps
 from gpo_helpers.files.solvers.steps import Step
 
 KINDS = {"Float": "f", "Int": "i", "UInt": "u", "Char": "i", "UChar": "u"}
+ENDIAN = {"Big": ">", "Little": "<"}
 CHECKPOINT = "a FEniCS checkpoint, in the solver's own numbering; write it with XDMFFile.write"
 
 
@@ -65,9 +66,8 @@ class _Index:
         geometry, topology = self.part(grid, "Geometry"), self.part(grid, "Topology")
         kind = topology.get("TopologyType") or topology.get("Type", "")
         if (geometry, topology) not in self.meshes:
-            points, cells = (
-                [self.array(i) for i in e.findall("DataItem")] for e in (geometry, topology)
-            )
+            points = [self.array(item) for item in geometry.findall("DataItem")]
+            cells = [self.array(item) for item in topology.findall("DataItem")]
             layout = geometry.get("GeometryType") or geometry.get("Type", "XYZ")
             read = partial(_read_mesh, layout, points, cells)
             self.meshes[geometry, topology] = Piece(read, partial(_blocks, kind))
@@ -130,9 +130,7 @@ class _Index:
             return self.dataset(name, key, shape)
         letter = KINDS[number := item.get("NumberType") or item.get("DataType", "Float")]
         size = item.get("Precision", "1" if "Char" in number else "4")
-        dtype = np.dtype(
-            {"Big": ">", "Little": "<"}.get(item.get("Endian", ""), "=") + letter + size
-        )
+        dtype = np.dtype(ENDIAN.get(item.get("Endian", ""), "=") + letter + size)
         file = companion(self.path, text)
         read = partial(npy.read_raw, file, int(item.get("Seek", 0)), shape, False, dtype)
         return Variable(shape, dtype, read, True)
