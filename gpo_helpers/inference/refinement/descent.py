@@ -47,11 +47,12 @@ def offers(regression: Candidate, keep_order: bool = True) -> Iterator[Candidate
     if regression.scheme.order == 2 and not keep_order:
         minimiser = _better_order(minimiser)
     freedom = with_estimated_starts(minimiser)
-    offer = regression
     for plan in (FREE if is_noisy(regression.training.data) else HELD), TIGHT:
-        for offer in progress(descend(minimiser, freedom, plan), "Refining", len(plan)):
+        found = list(progress(descend(minimiser, freedom, plan), "Refining", len(plan)))
+        # The last stage gains too little to unseat the one before it, so it goes first.
+        for offer in found[:-2] + found[-2:][::-1]:
             yield _with_uncertainties(offer, regression)
-        if plan is TIGHT or not _went_astray(offer, regression):
+        if plan is TIGHT or not found or not _went_astray(found[-1], regression):
             return
 
 
