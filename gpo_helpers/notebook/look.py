@@ -67,7 +67,8 @@ def panel(ax: Axes | None, xlabel: str, ylabel: str, title: str) -> Axes:
 
 def strip(ax: Axes, ylabel: str) -> Axes:
     """A low panel under `ax`, which takes over its horizontal axis."""
-    inches = ax.figure.dpi_scale_trans + ScaledTranslation(0, 0, ax.transAxes)
+    corner = ScaledTranslation(0, 0, ax.transAxes)  # type: ignore[arg-type]
+    inches = ax.figure.dpi_scale_trans + corner
     frame = blended_transform_factory(ax.transAxes, inches)  # the layout needs a fixed height
     below = ax.inset_axes((0, -0.8, 1, 0.65), transform=frame, sharex=ax)
     below.set(xlabel=ax.get_xlabel(), ylabel=ylabel)
