@@ -241,8 +241,8 @@ study.figure(
 )
 
 # %% [markdown]
-# The error does not grow, and it is that of the basis: the two models are much nearer to each other
-# than to the full wave.
+# The error does not grow, and it is that of the basis. The two models drift apart slowly, and at
+# $t = 100$ are still nearer to each other than to the full wave.
 
 # %% tags=["fold"]
 ratio = gpo.relative_error(long_run, without) / gpo.relative_error(long_run, known)
