@@ -22,6 +22,8 @@ QUICK = {
     "error_theory": Cost(30, 1300),
     "beyond_the_paper": Cost(45, 1300),
     "your_own_data": Cost(15, 400),
+    "inputs_and_outputs": Cost(15, 500),
+    "parameters_and_unknown_energies": Cost(15, 700),
     "from_scratch": Cost(10, 500),
 }
 PAPER = QUICK | {
