@@ -25,8 +25,8 @@ BISECTIONS = 53  # one for each binary digit
 
 def needed_edges(step: Any, fraction: Array) -> Any:
     """The edges whose states give those at these fractions of steps, in increasing order."""
-    stencils = _first(step[fraction > 0], WIDTH)[:, None] + np.arange(WIDTH)
-    edges = np.sort(np.append(step, stencils))
+    stencils = _first(step[fraction > 0], WIDTH) + np.arange(WIDTH)[:, None]
+    edges = np.sort(np.append(step, stencils), kind="stable")  # which merges the sorted rows
     return edges[np.diff(edges, prepend=-1) > 0]
 
 

@@ -51,7 +51,8 @@ class LinearStepper(Stepper):
     def march(self, it: Iteration, states: Array, u: Array, record: Array) -> int:
         (k, _), r = u.shape, states.shape[1]
         P = self._matrix(it)
-        _scan(P[:r, :r], states[0], u @ it.G[:r].T + P[r, :r], states[1 : k + 1])
+        G, u = np.vstack([it.G[:r].T, P[r, :r]]), np.column_stack([u, np.ones(k)])
+        _scan(P[:r, :r], G, states[0], u, states[1 : k + 1])
         return _finite(states[1 : k + 1])
 
     def _budget(self, it: Iteration, h: float, starts: Array, record: Array, u: Array) -> Array:
@@ -105,17 +106,18 @@ def _leap(P: Array, state: Array, counts: Any, out: Array) -> Array:
     return out
 
 
-def _scan(P: Array, state: Array, pushes: Array, out: Array) -> None:
-    """x ← x P + push for each row. Lanes of steps run abreast, from starts that are found first."""
-    k, r = pushes.shape
-    length = isqrt(k // 2) + 1
-    whole = (k - 1) // length * length
-    responses = np.zeros((whole // length, r))  # of each lane but the last, from rest
-    for i in range(length if whole else 0):
-        responses = responses @ P + pushes[i:whole:length]
+def _scan(P: Array, G: Array, state: Array, u: Array, out: Array) -> None:
+    """x ← x P + u G for each row. Lanes of steps run abreast, from starts that are found first."""
+    length = isqrt(len(u) // 2) + 1
+    lanes = (len(u) - 1) // length  # but the last
+    impulses = [G]
+    for _ in range(length - 1):
+        impulses.append(impulses[-1] @ P)
+    drives = u[: lanes * length].reshape(lanes, length * len(G))
     starts, power = [state], np.linalg.matrix_power(P, length)
-    for response in responses:
+    for response in drives @ np.vstack(impulses[::-1]):  # of each lane, from rest
         starts.append(starts[-1] @ power + response)
-    x = np.array(starts)
+    x, both = np.array(starts), np.vstack([P, G])
     for i in range(length):
-        x = out[i::length] = x[: len(out[i::length])] @ P + pushes[i::length]
+        rows = out[i::length]
+        x = np.matmul(np.hstack([x[: len(rows)], u[i::length]]), both, out=rows)

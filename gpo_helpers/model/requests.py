@@ -123,7 +123,7 @@ def sensors(basis: Basis, at: Any) -> tuple[int, Lift]:
         def read(array: Array) -> Array:
             return array[rows]
 
-    modes = np.asarray(read(basis.modes))
+    modes = np.asfortranarray(read(basis.modes))  # as the coordinates are, which suits BLAS
     if basis.center is None:
         return len(modes), modes.__matmul__
     offset = read(basis.center)[:, None]
@@ -162,7 +162,7 @@ def point(basis: Basis, state: Any) -> Array:
 
 def _times(t: Any, structure: str) -> Array:
     t = real_array("t", t)
-    if t.size < 2 or not np.all(np.diff(t.ravel()) < 0):
+    if t.size < 2 or t.flat[0] < t.flat[1] or not np.all(np.diff(t.ravel()) < 0):
         return times(t)
     if structure != "conservative":
         raise ValueError(
