@@ -1,6 +1,8 @@
 """Run the races, and rewrite the tables and the plot of docs/performance.md."""
 
 import argparse
+import sys
+import traceback
 
 import numpy as np
 
@@ -26,12 +28,16 @@ def number(value: float) -> str:
     return figure(value) if value < 0.01 else f"{value:.3g}" if value < 999 else f"{value:,.0f}"
 
 
+def spread(times: list[float]) -> str:
+    return " to ".join(map(seconds, np.percentile(times, [10, 90]))) if times[1:] else "one call"
+
+
 def results(race: Race) -> str:
     lines = [
         [
             name,
             seconds(entry.time),
-            " to ".join(map(seconds, np.percentile(entry.times, [10, 90]))),
+            spread(entry.times),
             *(
                 figure(s, 1e-15)
                 for s, label in zip(entry.scores, race.columns, strict=True)
@@ -79,22 +85,36 @@ def plot(done: list[Race]) -> None:
     fig.savefig(DOCS / "performance.png", dpi=110)
 
 
+def write(done: list[Race], missing: list[str]) -> None:
+    parts = [targets(done), *map(results, done)]
+    if missing:
+        parts.append(f"These races did not finish: {', '.join(missing)}.")
+    parts.append(measured_with("numpy", "numba", "opinf", "pymor", "cvxpy", "clarabel", "scs"))
+    publish("performance.md", "speed", "\n\n".join(parts))
+
+
 def main() -> None:
+    """The page is written after each race, so that a failure or Ctrl-C loses no other."""
     parser = argparse.ArgumentParser("python -m benchmarks.speed", description=__doc__)
-    names = [race.__name__ for race in RACES]
-    parser.add_argument("--only", nargs="+", choices=names, help="print these, and write nothing")
+    known = {race.__name__: race for race in RACES}
+    parser.add_argument("--only", nargs="+", choices=known, help="print these, and write nothing")
     only, done = parser.parse_args().only, []
-    for race in RACES:
-        if not only or race.__name__ in only:
-            duration, result = timed(race)
-            done.append(result)
-            print(results(result), f"Took {duration:.0f} s.", sep="\n\n", end="\n\n", flush=True)
+    missing = list(only or known)
+    for name in missing.copy():
+        try:
+            duration, race = timed(known[name])
+            print(results(race), f"Took {duration:.0f} s.", sep="\n\n", end="\n\n", flush=True)
+            done.append(race)
+            missing.remove(name)
+            if not only:
+                write(done, missing)
+                if race.plotted:
+                    plot([race for race in done if race.plotted])
+        except Exception:
+            traceback.print_exc()
     print(targets(done))
-    if not only:
-        versions = measured_with("numpy", "numba", "opinf", "pymor", "cvxpy", "clarabel", "scs")
-        tables = [targets(done), *map(results, done), versions]
-        publish("performance.md", "speed", "\n\n".join(tables))
-        plot([race for race in done if race.plotted])
+    if missing:
+        sys.exit(f"These races have failed: {' '.join(missing)}")
 
 
 if __name__ == "__main__":

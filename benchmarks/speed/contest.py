@@ -19,7 +19,7 @@ from benchmarks.speed import peers
 from benchmarks.speed.timing import timed
 from gpo_helpers.base.checks import Array
 
-THINNING = (1, 4)  # a model of ours that is trained on every fourth snapshot takes longer steps
+THINNING = (1, 2, 4)  # a model of ours that is trained on fewer snapshots takes longer steps
 SOLVERS = [("RK45", 1e-2), ("RK45", 1e-3), ("RK45", 1e-5), ("DOP853", 1e-3), ("DOP853", 1e-7)]
 USEFUL = 0.5  # the largest error that counts as a prediction
 EFFORT = 2  # steps of RK45 for each snapshot, after which a model counts as unstable or stiff

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 ROUNDS = 5
 BURST = 0.05  # seconds for which a quick entry is repeated in each round
-ENOUGH = 3.0  # seconds after which a slow entry, once timed twice, sits out the other rounds
+ENOUGH = 1.5  # seconds of timed calls after which an entry sits out the other rounds
 
 
 @dataclass
@@ -51,20 +51,22 @@ class Race:
 
 def run(entries: dict[str, Entry]) -> dict[str, float]:
     """Time the entries, each on the number of BLAS threads that suits it. Returns the medians."""
-    threads = {}
+    threads, pools = {}, ThreadpoolController()
     for name, entry in entries.items():
         warm_up, result = timed(entry.call)
         entry.scores = entry.judge(result)
         threads[name] = None  # ours run as a user gets them
         if not name.startswith(("gpo", "release")):
             free = warm_up if warm_up > ENOUGH / 3 else timed(entry.call)[0]
-            with threadpool_limits(1):
-                threads[name] = 1 if timed(entry.call)[0] < free else None
+            with pools.limit(limits=1):
+                single = timed(entry.call)[0]
+            threads[name] = 1 if single < free else None
+            entry.times.append(min(single, free))
     for _ in range(ROUNDS):
         for name, entry in entries.items():
-            if len(entry.times) > 1 and sum(entry.times) > ENOUGH:
+            if sum(entry.times) > ENOUGH:
                 continue
-            with threadpool_limits(threads[name]):
+            with pools.limit(limits=threads[name]):
                 end = time.perf_counter() + BURST
                 while time.perf_counter() < end:
                     entry.times.append(timed(entry.call)[0])
