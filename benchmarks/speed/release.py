@@ -34,6 +34,7 @@ def fit(rank):
     states, t = snapshots(), np.linspace(0, 20, 2001)
     gpo.fit(states, t, gpo.KdV().energy(), rank=int(rank), structure="conservative")
 snapshots = functools.cache(lambda: gpo.KdV().solve(np.linspace(0, 20, 2001)))
+fit(40)  # which compiles while the other process prepares the jobs
 for line in sys.stdin:
     task, argument = line.strip().split(" ", 1)
     {"simulate": simulate, "fit": fit}[task](argument)
@@ -79,9 +80,9 @@ def sine_gordon() -> races.Job:
     return model, contest.test.states[:, 0], contest.t
 
 
-def steps() -> Race:
+def jobs() -> dict[str, races.Job]:
     sampled, whole, states = races.allen_cahn_models()
-    jobs = {
+    return {
         "KdV": races.kdv_job(),
         "2D Allen–Cahn, sampled": (sampled, states[:, 0], races.T),
         "2D Allen–Cahn, all points": (whole, states[:, 0], races.T),
@@ -89,10 +90,13 @@ def steps() -> Race:
         "wave": races.wave_job(),
         "sine-Gordon": sine_gordon(),
     }
+
+
+def steps() -> Race:
     with trees() as (sides, folder), ExitStack() as stack:
         servers = {side: stack.enter_context(python(SERVER, tree)) for side, tree in sides.items()}
         tasks = {}  # the request, and the most that its ratio may be
-        for i, (name, (model, start, t)) in enumerate(jobs.items()):
+        for i, (name, (model, start, t)) in enumerate(jobs().items()):
             model.save(folder / f"{i}.h5")
             np.savez(folder / f"{i}.npz", start, t)
             tasks[f"order 2, {name}"] = f"simulate {folder / str(i)}", 1
