@@ -302,7 +302,7 @@ study.figure(
 
 # %% [markdown]
 # The last mode shows what goes wrong: its roughness is small, but a second derivative makes it
-# large. With smooth modes the error stays within a small multiple of the noise.
+# large. With smooth modes, the default's error hardly grows with the noise.
 
 # %% tags=["fold"]
 gain = noise["GP-OpInf"][-1] / noise["matched"][-1]

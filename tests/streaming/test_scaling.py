@@ -363,13 +363,14 @@ class TestOnACluster:
     def test_zarr_is_read_from_the_callers_folder(self, Y, da, tmp_path, monkeypatch, wrapper):
         zarr = pytest.importorskip("zarr", "3")
         monkeypatch.chdir(tmp_path)  # the workers stay where they were started
+        name = f"{wrapper}.zarr"  # an old Dask takes two arrays of one relative name for the same
         values = Y[None] if wrapper == "stack" else Y
-        stored = zarr.create_array("y.zarr", data=values, chunks=(*values.shape[:-1], K))
+        stored = zarr.create_array(name, data=values, chunks=(*values.shape[:-1], K))
         if "Dask" in wrapper:
-            stored = da.from_zarr("y.zarr" if "path" in wrapper else stored)
+            stored = da.from_zarr(name if "path" in wrapper else stored)
         found, expected = (gpo.pod(states, 3, center="initial") for states in (stored, Y))
         np.testing.assert_allclose(found.modes, expected.modes, atol=1e-12)
-        (tmp_path / "y.zarr").rename("elsewhere")
+        (tmp_path / name).rename("elsewhere")
         with pytest.raises(ValueError, match="cannot find the snapshots"):
             gpo.pod(stored, 3)
 
