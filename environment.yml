@@ -1,18 +1,16 @@
 # conda env create -f environment.yml, from the root of the repository.
-# A test holds this list to pyproject.toml. It has not been built with conda.
+# A test holds this list to pyproject.toml.
 name: gpo
 channels:
   - conda-forge
 dependencies:
   - python>=3.11
-  - cvxpy>=1.9.4
   - h5py>=3.11
   - ipykernel>=6.29
   - ipywidgets>=8.1
   - jinja2>=3.1
   - jupyterlab>=4.2
   - jupytext>=1.16
-  - latex2mathml>=3.81
   - markdown-it-py>=3.0
   - matplotlib>=3.10.7
   - mdit-py-plugins>=0.4
@@ -42,7 +40,9 @@ dependencies:
   - pyyaml>=6.0.2
   - xarray>=2025.1.2
   - zarr>=3
-  # The project itself
   - pip
   - pip:
+      # conda-forge can lag behind the bounds of these two.
+      - cvxpy>=1.9.4
+      - latex2mathml>=3.81
       - -e .

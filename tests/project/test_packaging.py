@@ -55,11 +55,12 @@ def test_an_editor_finds_each_public_name_without_running_the_package(name):
 
 def test_the_conda_environment_lists_what_the_project_needs():
     environment = yaml.safe_load((ROOT / "environment.yml").read_text())
-    python, *packages, pip, own = environment["dependencies"]
-    assert (python, pip, own) == ("python" + PROJECT["requires-python"], "pip", {"pip": ["-e ."]})
+    python, *packages, pip, by_pip = environment["dependencies"]
+    *others, own = by_pip["pip"]
+    assert (python, pip, own) == ("python" + PROJECT["requires-python"], "pip", "-e .")
     needed = itertools.chain(PROJECT["dependencies"], *PROJECT["optional-dependencies"].values())
     # Conda's names are in lower case, and its packages bring their extras along.
-    assert set(packages) == {re.sub(r"\[.*\]", "", line).lower() for line in needed}
+    assert {*packages, *others} == {re.sub(r"\[.*\]", "", line).lower() for line in needed}
 
 
 @pytest.mark.parametrize(
