@@ -131,11 +131,9 @@ def fit(
     else:
         judge = Judge(paper_candidate(trainings[0], method, full_gradients, ridge or 0.0, solver))
     if refine:
-        from gpo_helpers.inference.refinement.descent import offers
+        from gpo_helpers.inference.refinement.descent import refine_holder
 
-        keep_order = order is not None or method != "matched"
-        for offer in () if judge.content else offers(judge.best, keep_order):
-            judge.accepts(offer)
+        refine_holder(judge, keep_order=order is not None or method != "matched")
 
     # The model.
     model = _model(judge.best, form, method, diagnosis.report(judge.best, refine, replay=check))

@@ -87,8 +87,8 @@ def best_path(legs, model, slack, doubt=0.0, variances=1.0):
     return path
 
 
-def last_offer(model):
-    return list(descent.offers(model))[-1]
+def last_offer(model, **options):
+    return next(descent.descents(model, **options))[-1]
 
 
 def both(*arguments, **options):
@@ -176,7 +176,7 @@ def test_ports_terms_and_coefficients_are_recovered_with_their_structure(structu
     true = machine(structure, 4, np.linspace(0, 2, 41), outputs)
     wrong = shifted(replace(true, operators=1.1 * true.operators), np.array([0.03]))
     wrong = replace(wrong, training=replace(wrong.training, uncertainties=Values({a: 0.01})))
-    offers = list(descent.offers(wrong))
+    offers = next(descent.descents(wrong))
     for offer in offers:
         for term in offer.operators:
             assert_structure(term[:N, :N], structure)
@@ -197,16 +197,22 @@ def test_coarse_snapshots_give_the_true_operator_at_order_4(structure, form):
     runs = [solve(D, H, t, seed) for seed in (0, 1)]
     rom = gpo.fit(runs, t, H, rank=N, structure=structure, order=2, check=False)
     plain = rom.basis.modes @ rom.operator @ rom.basis.modes.T
-    *_, refined = descent.offers(candidate([plain], runs, t, H, structure), keep_order=False)
+    refined = last_offer(candidate([plain], runs, t, H, structure), keep_order=False)
     assert refined.scheme.order == 4
     assert np.linalg.norm(refined.operators[0] - D) < np.linalg.norm(plain - D) / 8
 
 
-def test_an_order_that_was_asked_for_is_kept():
+@pytest.mark.parametrize("option", [{"order": 2}, {"method": "paper"}])
+def test_an_order_that_was_asked_for_is_kept_with_shorter_steps(monkeypatch, tmp_path, option):
+    monkeypatch.setattr(descent, "HALVINGS", 2)
     D, H, t = operator("conservative"), ENERGIES["cubic"], np.linspace(0, 3, 21)
-    options = {"rank": N, "structure": "conservative", "refine": True, "check": False}
-    assert gpo.fit(solve(D, H, t), t, H, order=2, **options).order == 2
-    assert gpo.fit(solve(D, H, t), t, H, method="paper", **options).order == 2
+    runs = [solve(D, H, t, seed) for seed in (0, 1, 2)]
+    plain, refined = both(runs[:2], t, H, rank=N, structure="conservative", **option)
+    assert (refined.order, refined.dt) == (2, pytest.approx(plain.dt / 4))
+    assert error(refined, runs[2], t) < error(plain, runs[2], t) / 8
+    refined.save(tmp_path / "model.h5")
+    loaded, times = gpo.load(tmp_path / "model.h5"), np.append(t[:-1], 2.9)
+    assert np.array_equal(*(rom.simulate(runs[2][:, 0], times) for rom in (refined, loaded)))
 
 
 def test_a_black_box_is_refined():
@@ -236,13 +242,16 @@ def test_an_energy_for_each_run_with_uneven_steps_and_a_gap():
     runs = [solve(D, H, t, seed) for seed, (H, t) in enumerate(zip(energies, times, strict=True))]
     found = last_offer(candidate([1.05 * D], runs, times, energies, "conservative", 4))
     assert np.linalg.norm(found.operators[0] - D) < 1e-4 * np.linalg.norm(D)
+    plain, refined = both(runs, times, energies, rank=N, structure="conservative", order=2)
+    for run in zip(runs, times, energies, strict=True):
+        assert error(refined, *run) < error(plain, *run) / 10
 
 
 def test_the_units_of_a_block_do_not_matter():
     t, errors = np.linspace(0, 3, 21), []
     states = solve(operator("conservative"), ENERGIES["cubic"], t)
-    options = {"rank": N // 2, "blocks": 2, "structure": "conservative", "method": "paper"}
-    for unit in (2.0**-10, 2.0**30):
+    options = {"rank": N // 2, "blocks": 2, "structure": "conservative", "order": 2}
+    for unit in (1e-3, 1e9):
         s = np.repeat([1, unit], N // 2)[:, None]
         H = gpo.Energy(A / (s * s.T), (u**3 + (v / unit) ** 3) / 10, (u, v))
         errors += [
@@ -300,7 +309,16 @@ def offered(monkeypatch):
     return seen
 
 
-def test_the_judge_refuses_a_fit_that_predicts_much_worse(offered):
+def missed(*values, reason):
+    """A goal that is not met. It stays here, and fails the suite on the day that it is."""
+    marks = pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True)
+    return pytest.param(*values, marks=marks)
+
+
+@pytest.mark.parametrize(
+    "loss", [1.1, missed(1.0, reason="The judge takes an offer that is 9% worse at later times.")]
+)
+def test_the_judge_refuses_a_fit_that_predicts_worse(offered, loss):
     problem, t, k = gpo.KdV(n=300, dt=0.04), np.linspace(0, 40, 1001), 501
     states = problem.solve(t)
     data = gpo.project(states[:, :k], t[:k], problem.energy(), gpo.pod(states[:, :k], 24))
@@ -310,7 +328,7 @@ def test_the_judge_refuses_a_fit_that_predicts_much_worse(offered):
         gpo.relative_error(states[:, k:], rom.predict(states[:, 0], t)[:, k:])
         for rom in (plain, refined, replace(refined, operator=tuned.operators[0]))
     ]
-    assert later[1] < 1.1 * later[0]
+    assert later[1] <= loss * later[0]
     assert later[2] > 1.5 * later[0]
 
 
@@ -335,18 +353,24 @@ def public(data_dir, name):
 
 
 @pytest.mark.parametrize(
-    ("name", "rank", "factor"), [("KdV.mat", 10, 5), ("KdV.mat", 20, 5), ("NLS.mat", 10, 1.2)]
+    ("name", "rank", "factor"),
+    [
+        ("KdV.mat", 10, 5),
+        ("KdV.mat", 20, 5),
+        ("NLS.mat", 10, MARGIN),
+        missed("NLS.mat", 10, 1.2, reason="It is 1.21: the judge refuses the last, small gain."),
+    ],
 )
-def test_public_files_come_close_to_the_projection(data_dir, offered, name, rank, factor):
+def test_public_files_come_close_to_the_projection(data_dir, name, rank, factor):
     states, t, energy = public(data_dir, name)
     rom = gpo.fit(states, t, energy, rank=rank, structure="conservative", refine=True)
     projection = gpo.relative_error(states, rom.basis.decompress(rom.basis.compress(states)))
-    least = min(gpo.relative_error(states, rom.basis.decompress(o.follow(0))) for o in offered[-5:])
-    assert least < factor * projection
-    assert error(rom, states, t) < MARGIN * least  # the judge may refuse a last small gain
+    assert error(rom, states, t) < factor * projection
 
 
 def test_noisy_snapshots_give_the_clean_trajectory(data_dir):
     states, t, energy = public(data_dir, "KdV.mat")
-    rom = gpo.fit(noisy(states, 1e-3), t, energy, rank=14, structure="conservative", refine=True)
-    assert error(rom, states, t) < 2.5e-3
+    given = noisy(states, 1e-3)
+    rom = gpo.fit(given, t, energy, rank=14, structure="conservative", refine=True)
+    for start in states[:, 0], given[:, 0]:
+        assert gpo.relative_error(states, rom.predict(start, t)) < 2.5e-3

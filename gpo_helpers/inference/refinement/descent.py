@@ -6,6 +6,7 @@ model, and the judge decides.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -35,33 +36,40 @@ TIGHT = (
     *(Stage(slack, 0.0, 1e3) for slack in (1e-4, 1e-6)),
     *(Stage(1e-9, 0.0, stiffness) for stiffness in (1e2, 30.0, 10.0)),
 )
-PROBE = Stage(1e-2, 0.0, SOFT)  # at which two orders are compared
-WORTHWHILE = 1.2  # the factor by which order 4 must cut the error there, as its steps cost more
+PROBE = Stage(1e-2, 0.0, SOFT)  # at which two kinds of step are compared
+WORTHWHILE = 1.2  # the factor by which the dearer kind must cut the error there
+HALVINGS = 4  # of a step whose order must stay 2, at most
 ALIKE = 0.1  # relative difference within which two errors count as equal
 
 
-def offers(regression: Candidate, keep_order: bool = True) -> Iterator[Candidate]:
-    """Models that follow the training runs over ever longer times."""
+def refine_holder(judge: Judge, keep_order: bool = True) -> None:
+    """Offer the judge refined forms of the model that it holds."""
+    if judge.content:
+        return
+    for offers in descents(judge.best, keep_order):
+        for offer in offers:
+            judge.accepts(offer)
+        # Only a descent that ended unstable or overfitted leaves something to a tighter one.
+        if not offers or judge.content or _alike(judge.error, Judge(offers[-1]).error):
+            return
+
+
+def descents(regression: Candidate, keep_order: bool = True) -> Iterator[list[Candidate]]:
+    """Models that follow the training runs over ever longer times, for each descent."""
     if (minimiser := Minimiser.of(regression)) is None:
         return
-    if regression.scheme.order == 2 and not keep_order:
-        minimiser = _better_order(minimiser)
+    if regression.scheme.order == 2:
+        minimiser = _better_steps(minimiser, keep_order)
     freedom = with_estimated_starts(minimiser)
     for plan in (FREE if is_noisy(regression.training.data) else HELD), TIGHT:
         found = list(progress(descend(minimiser, freedom, plan), "Refining", len(plan)))
         # The last stage gains too little to unseat the one before it, so it goes first.
-        for offer in found[:-2] + found[-2:][::-1]:
-            yield _with_uncertainties(offer, regression)
-        if plan is TIGHT or not found or not _went_astray(found[-1], regression):
-            return
+        yield [_with_uncertainties(offer, regression) for offer in found[:-2] + found[-2:][::-1]]
 
 
-def _went_astray(last: Candidate, regression: Candidate) -> bool:
-    """Whether a descent ended unstable or overfitted, so that a tighter one may do better."""
-    judge = Judge(regression)
-    before, after = judge.error, Judge(last).error
-    alike = (1 - ALIKE) ** 2 * before <= after <= before / (1 - ALIKE) ** 2
-    return not (alike or judge.accepts(last))
+def _alike(first: float, second: float) -> bool:
+    """Of two squared errors."""
+    return (1 - ALIKE) ** 2 * max(first, second) <= min(first, second)
 
 
 def descend(minimiser: Minimiser, freedom: Freedom, plan: Sequence[Stage]) -> Iterator[Candidate]:
@@ -104,22 +112,28 @@ def _exact_starts(minimiser: Minimiser) -> Freedom:
     return Freedom(1.0, np.append(variances / variances.max(), outputs), starts)
 
 
-def _better_order(second: Minimiser) -> Minimiser:
+def _better_steps(best: Minimiser, keep_order: bool) -> Minimiser:
     """The best operator makes up for only a part of the error of steps of order 2."""
-    anchor = second.anchor
-    fourth = Minimiser.of(replace(anchor, scheme=replace(anchor.scheme, order=4)))
-    if fourth is None or not np.array_equal(fourth.legs.h, second.legs.h):
-        return second  # there is no room for the same runs
-    return fourth if WORTHWHILE**2 * _probe(fourth) < _probe(second) else second
+    anchor, error = best.anchor, cache(_probe)
+    for _ in range(HALVINGS if keep_order else 1):
+        scheme = best.anchor.scheme
+        scheme = scheme.halved() if keep_order else replace(scheme, order=4)
+        finer = Minimiser.of(replace(anchor, scheme=scheme))
+        if finer is None or not finer.legs.matches(best.legs):
+            break  # there is no room for the same runs
+        if not WORTHWHILE**2 * error(finer) < error(best):
+            break
+        best = finer
+    return best
 
 
 def _probe(minimiser: Minimiser) -> float:
+    """The mean squared error at a snapshot after a short descent, with what the basis misses."""
+    anchor, legs = minimiser.anchor, minimiser.legs
     freedom = replace(_exact_starts(minimiser), slack=PROBE.slack)
-    limit = work.WORK / len(HELD)
-    path = minimiser.minimise(
-        minimiser.anchor, minimiser.legs.guess, freedom, PROBE.stiffness, limit
-    )
-    return path.cost if path else np.inf
+    path = minimiser.minimise(anchor, legs.guess, freedom, PROBE.stiffness, work.WORK / len(HELD))
+    missed = np.sum(anchor.training.outside / anchor.training.variances)
+    return path.cost / legs.runs.size + missed if path else np.inf
 
 
 def _with_uncertainties(offer: Candidate, regression: Candidate) -> Candidate:

@@ -86,6 +86,11 @@ class Legs:
         path[:, :, 1] = np.diff(self.snapshots, axis=0)
         return path
 
+    def matches(self, other: "Legs") -> bool:
+        """Whether both span the same times, in whatever steps."""
+        mine, theirs = self.h.sum(axis=0), other.h.sum(axis=0)
+        return mine.shape == theirs.shape and np.allclose(mine, theirs, atol=0)
+
     def energies(self, candidate: Candidate) -> Iterator[tuple[Energy, slice]]:
         """The energy of each run, with its legs."""
         for i, first, count in zip(*self._groups, strict=True):
