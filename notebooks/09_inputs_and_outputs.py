@@ -36,9 +36,9 @@ toda_rank = 14  # for each of its two fields
 
 # %%
 import numpy as np
-import scipy.sparse as sparse
 import sympy
 from scipy.integrate import solve_ivp
+from scipy.linalg import block_diag
 from scipy.signal import lsim
 
 import gpo_helpers as gpo
@@ -64,7 +64,7 @@ def errors(rom, states, t, inputs):
 # %%
 K = 4 * gpo.stiffness_matrix(masses, 1.0, "dirichlet").toarray()
 K[0, 0] = 4  # the pushed end is free
-A = sparse.block_diag([K, np.eye(masses) / 4]).toarray()
+A = block_diag(K, np.eye(masses) / 4)
 D, B = np.kron([[0, 1], [-1, -1]], np.eye(masses)), np.eye(2 * masses)[:, [masses]]
 full = (D @ A, B, B.T @ A, 0)
 
