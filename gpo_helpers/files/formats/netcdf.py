@@ -81,23 +81,31 @@ def _read(path: Path, name: str, box: Box) -> np.ndarray:
     with opened(path) as file:
         stored = file[name]
         notes = stored.__dict__
-        packed = bool(PACKING & set(notes))
-        if packed and LIMITS & set(notes) and not _limits(stored.dtype, notes):
-            stored.set_auto_mask(False)
-        values = stored[box or ...]
-        if np.ma.is_masked(values) and not _only_saturated(stored, values.mask):
-            first = np.unravel_index(np.argmax(values.mask), values.shape)
-            places = zip(stored.dimensions, box, first, strict=True)
-            where = ", ".join(f"{axis}={part.start + i}" for axis, part, i in places)
-            raise Refusal(
-                f"{name!r} has missing values, the first at index [{where}]. They were never "
-                f"written, or are NaN, the fill value or outside the valid range. {REMEDY}"
-            )
-        if not packed:
-            return np.ma.getdata(values)
-        del values  # the library may have rounded them to float32
+        # Bytes have no default fill, and netCDF4 1.7.4 fails to mask unsigned ones without a fill.
+        if stored.dtype.itemsize > 1 or MARKS & set(notes):
+            values = _complete(name, stored, box)
+            if not PACKING & set(notes):
+                return values
+            del values  # the library may have rounded them to float32
         stored.set_auto_maskandscale(False)
         return decoded(name, np.asarray(stored[box or ...]), notes)
+
+
+def _complete(name: str, stored: Any, box: Box) -> np.ndarray:
+    """The values as the library reads them, unless it finds that some are missing."""
+    notes = stored.__dict__
+    if PACKING & set(notes) and LIMITS & set(notes) and not _limits(stored.dtype, notes):
+        stored.set_auto_mask(False)
+    values = stored[box or ...]
+    if np.ma.is_masked(values) and not _only_saturated(stored, values.mask):
+        first = np.unravel_index(np.argmax(values.mask), values.shape)
+        places = zip(stored.dimensions, box, first, strict=True)
+        where = ", ".join(f"{axis}={part.start + i}" for axis, part, i in places)
+        raise Refusal(
+            f"{name!r} has missing values, the first at index [{where}]. They were never "
+            f"written, or are NaN, the fill value or outside the valid range. {REMEDY}"
+        )
+    return np.ma.getdata(values)
 
 
 def decoded(name: str, raw: np.ndarray, notes: Mapping[str, Any]) -> np.ndarray:
@@ -129,12 +137,12 @@ def _limits(dtype: np.dtype, notes: Mapping[str, Any]) -> dict[str, np.ndarray]:
 def _only_saturated(stored: Any, mask: np.ndarray) -> bool:
     """The default fill of an integer is also the end of its range, which packed values reach.
 
-    Bytes have no default fill, and a writer may switch it off. Otherwise, what was never written
-    fills whole lines, or the end of one.
+    A writer may switch it off. Otherwise, what was never written fills whole lines, or the end of
+    one.
     """
     if stored.dtype.kind == "f" or (MARKS | LIMITS) & set(stored.ncattrs()):
         return False
-    if stored.dtype.itemsize == 1 or stored.get_fill_value() is None:
+    if stored.get_fill_value() is None:
         return True
     lines = (mask.all(axis).any() for axis in range(mask.ndim) if mask.shape[axis] > 1)
     return not (mask.ravel()[-2:].all() or any(lines))
