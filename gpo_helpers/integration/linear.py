@@ -13,7 +13,7 @@ from gpo_helpers.integration.iteration import Iteration
 from gpo_helpers.integration.scheme import Steps
 from gpo_helpers.integration.stepping import FETCH, Marks, Stepper
 
-BLOCK = 2**13  # entries advanced by one product: enough for BLAS to reach its peak
+BLOCK = 2**15  # entries advanced by one product: enough for BLAS to reach its peak
 STRIDE = 2**28  # multiplications between chances to interrupt
 
 
