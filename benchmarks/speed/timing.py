@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-ROUNDS = 5
+ROUNDS = 15  # a machine's speed drifts within seconds, so all entries must see the same stretches
 BURST = 0.05  # seconds for which a quick entry is repeated in each round
 ENOUGH = 1.5  # seconds of timed calls after which an entry sits out the other rounds
 
