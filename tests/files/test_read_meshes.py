@@ -329,3 +329,21 @@ def test_the_public_file_from_dolfinx(data_dir):
     assert_array_equal(read_mesh(path).cells[0].data, cells[0].data)
     with pytest.raises(ValueError, match=r"Read diffusion\.xdmf"):
         read_snapshots(data_dir / "diffusion.h5")
+
+
+@pytest.mark.parametrize("degree", [1, 2, 3])
+@pytest.mark.parametrize("version", ["0.1", "2.2"])
+def test_a_lagrange_hexahedron_keeps_its_shape_on_the_way_to_a_viewer(version, degree):
+    """VTK reads the last two edges of a file older than 2.1, such as meshio's, the other way."""
+    count, inner = (degree + 1) ** 3, degree - 1
+    nodes = np.arange(count)
+    cells = [("tetra", [nodes[:4]]), ("VTK_LAGRANGE_HEXAHEDRON", [nodes, nodes[::-1]])]
+    meshio.vtu.write("cube.vtu", meshio.Mesh(RNG.normal(size=(count, 3)), cells), binary=False)
+    text = Path("cube.vtu").read_text()
+    Path("cube.vtu").write_text(text.replace('version="0.1"', f'version="{version}"'))
+    corners, edges, rest = np.split(nodes, [8, 8 + 12 * inner])
+    order = [*range(10), 11, 10] if version == "2.2" else range(12)
+    expected = np.concatenate([corners, edges.reshape(12, inner)[order].ravel(), rest])
+    write_snapshots("run.pvd", {"points/u": np.ones((count, 1))}, [0], read_mesh("cube.vtu"))
+    written = meshio.read("run_steps/step_0.vtu").cells[1].data
+    assert_array_equal(written, [expected, count - 1 - expected])

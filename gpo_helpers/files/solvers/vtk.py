@@ -35,6 +35,7 @@ SPLIT = "Write the mesh in several pieces."
 # DOLFINx calls all its cells Lagrange cells, which scikit-fem does not know. By type and nodes:
 LINEAR = {(68, 2): 3, (69, 3): 5, (70, 4): 9, (71, 4): 10, (72, 8): 12}
 QUADRATIC = {(68, 3): 21, (69, 6): 22, (70, 9): 28, (71, 10): 24}
+HEXAHEDRON, REORDERED = 72, [2, 1]  # Lagrange's, and the version that renumbered its nodes
 
 
 def variables(path: Path) -> Listing:
@@ -106,9 +107,24 @@ def _read(path: Path, index: int, where: str, shape: tuple[int, int], box: Box) 
 
 def _read_mesh(path: Path, index: int) -> list[np.ndarray]:
     with naming(path), parsing():
-        array = partial(_Document.of(path).array, index)
-        cells = (f"Cells/DataArray[@Name='{key}']" for key in ("connectivity", "offsets", "types"))
-        return [array("Points/DataArray").reshape(-1, 3), *map(array, cells)]
+        document = _Document.of(path)
+        array = partial(document.array, index)
+        keys = ("connectivity", "offsets", "types")
+        nodes, offsets, types = (array(f"Cells/DataArray[@Name='{key}']") for key in keys)
+        if [*map(int, document.root.get("version", "0").split("."))] >= REORDERED:
+            nodes = _in_old_order(nodes.copy(), offsets.astype(int), types)
+        return [array("Points/DataArray").reshape(-1, 3), nodes, offsets, types]
+
+
+def _in_old_order(nodes: np.ndarray, offsets: np.ndarray, types: np.ndarray) -> np.ndarray:
+    """meshio writes version 0.1, in which a Lagrange hexahedron has its last two edges swapped."""
+    sizes = np.diff(offsets[: len(types)], prepend=0)
+    for size in np.unique(sizes[types == HEXAHEDRON]):
+        inner = round(size ** (1 / 3)) - 2  # nodes on an edge, which follow the eight corners
+        starts = offsets[: len(types)][(types == HEXAHEDRON) & (sizes == size)] - size
+        edge = starts[:, None] + 8 + 10 * inner + np.arange(inner)
+        nodes[edge], nodes[edge + inner] = nodes[edge + inner], nodes[edge]
+    return nodes
 
 
 def _blocks(*cells: np.ndarray) -> list[tuple[str, np.ndarray]]:
