@@ -21,6 +21,7 @@ MEMORY = 10  # earlier steps in Anderson's extrapolation
 PERIOD = 10  # the fewest iterations between two changes of scale
 STRIDE = 3.0  # the largest factor by which a row's scale changes at once
 REACH = 1e6  # and in all: a row that never moves would otherwise drift to overflow
+PATIENCE = 600  # iterations after which the scale starts afresh, and again at each doubling
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +68,7 @@ def admm(problem: Nearest) -> Array:
     with suppress(np.linalg.LinAlgError):  # the unconstrained answer is often feasible
         return np.linalg.cholesky(-problem.target).astype(float)
     point, anderson = problem.guess(), _Anderson(problem.target.size)
-    d, scaled = np.ones(len(point)), problem
+    d, scaled, patience = np.ones(len(point)), problem, PATIENCE
     midway, due, best = PERIOD // 2, PERIOD, (np.inf, point)
     bound = problem.offset  # below the minimum
     with one_blas_thread():  # threads only slow down matrices this small
@@ -89,6 +90,8 @@ def admm(problem: Nearest) -> Array:
                 continue
             change = _balance(S - earlier[0], multiplier - earlier[1])
             change = np.clip(d * change, 1 / REACH, REACH) / d
+            if iteration >= patience:  # round-off has steered the scale, and now swamps the cost
+                change, patience = 1 / d, 2 * patience
             point = S * np.outer(change, change) + multiplier / np.outer(change, change)
             d, anderson = d * change, _Anderson(point.size)
             # Later changes are rarer, so that the scale settles.

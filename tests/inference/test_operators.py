@@ -175,6 +175,15 @@ def test_a_solver_that_stops_early_says_so(monkeypatch, solver, module, limit, v
         assert_structure(infer(F, Z, "dissipative", solver=solver), "dissipative")
 
 
+def test_a_scale_that_has_gone_astray_is_given_up(monkeypatch):
+    """With a singular F, round-off does this to about one problem in twenty."""
+    F, Z, _ = pairs("none", 8, condition=100)
+    least = cost(infer(F, Z, "dissipative", solver="cvxpy"), F, Z)
+    changes = iter([np.full(8, 1e-6)])
+    monkeypatch.setattr(semidefinite, "_balance", lambda *_: next(changes, np.ones(8)))
+    assert cost(infer(F, Z, "dissipative"), F, Z) == pytest.approx(least, rel=1e-6)
+
+
 def test_singular_values_at_round_off_are_zero():
     F, Z, _ = pairs("none", 3, condition=100)
     values = Regression.of(np.vstack([F, F]), np.vstack([Z, Z])).singular_values
