@@ -165,7 +165,9 @@ study.figure(
 # does not. Matched pairs go on down to round-off.
 #
 # We take an error to be *small* if it is below $10^{-4}$ of that of a plate at rest, which is a
-# relative error of 1%.
+# relative error of 1%. At high rank the Lyapunov equation is singular to round-off, and its solver
+# now and then lifts the error of a single rank a hundredfold or more. Which rank it hits differs
+# between machines, so the verdicts take the median over the ranks.
 
 # %% tags=["fold"]
 small, high = 1e-4 * at_rest, ranks > min(35, ranks.max() - 1)
@@ -173,10 +175,10 @@ says = "Beyond r = 35 the errors of V and P grow uncontrollably, while GP-OpInf'
 
 
 def judge(E):
-    """GP-OpInf's worst error at high rank, and the same in words."""
-    worst = E["GP-OpInf"][high].max()
-    words = "stays below 1%" if worst < small else f"exceeds {1 if worst < at_rest else 100}%"
-    return worst, words
+    """GP-OpInf's median error at high rank, and the same in words."""
+    median = np.median(E["GP-OpInf"][high])
+    words = "is below 1%" if median < small else f"exceeds {1 if median < at_rest else 100}%"
+    return median, words
 
 
 def others_blow_up(E):
@@ -185,27 +187,28 @@ def others_blow_up(E):
 
 
 # %% tags=["fold"]
-worst, words = judge(stated)
+median, words = judge(stated)
 study.claim(
     "plate-solves-stated",
     13,
     says=says,
-    measured=f"With differences, GP-OpInf's relative error {words}.",
-    holds=worst < small and others_blow_up(stated),
-    detail=f"GP-OpInf: E up to {worst:.1e}",
+    measured=f"With differences, GP-OpInf's median relative error {words}.",
+    holds=median < small and others_blow_up(stated),
+    detail=f"GP-OpInf: E up to {stated['GP-OpInf'][high].max():.1e}",
     cause="unstated",
 )
 
 # %% tags=["fold"]
-(worst, words), wild = judge(changed), others_blow_up(changed)
+(median, words), wild = judge(changed), others_blow_up(changed)
 study.claim(
     "plate-solves-exact",
     13,
     says=says,
-    measured=f"GP-OpInf's relative error {words}; V and P {'' if wild else 'do not '}blow up.",
-    holds=wild and worst < small,
+    measured=f"GP-OpInf's median relative error {words}; V and P "
+    f"{'' if wild else 'do not '}blow up.",
+    holds=wild and median < small,
     change="exact derivatives",
-    detail=f"GP-OpInf: E up to {worst:.1e}",
+    detail=f"GP-OpInf: E up to {changed['GP-OpInf'][high].max():.1e}",
 )
 
 # %% [markdown]
@@ -314,13 +317,14 @@ study.figure(
 # %% tags=["fold"]
 late = ranks >= min(30, ranks.max())
 level, level_stated = (column(run, "optimization")[late] for run in (gp, gp_stated))
+median = np.median(level)
 study.claim(
     "plate-optimization",
     14,
     says="From r = 30 the optimization error stagnates below 1e-6.",
-    measured=f"It stays {'below' if level.max() < 1e-6 else 'above'} 1e-6. With differences it "
+    measured=f"Its median is {'below' if median < 1e-6 else 'above'} 1e-6. With differences it "
     f"stays {'above' if level_stated.min() > 1e-3 else 'below'} 1e-3.",
-    holds=level.max() < 1e-6 and level[-1] > level[0] / 1e3,
+    holds=median < 1e-6 and level.min() > level[0] / 1e3,
     change="exact derivatives",
     detail=f"{level.min():.1e} to {level.max():.1e}",
 )
@@ -403,6 +407,7 @@ study.record(differences=column(gp_stated)[-1], exact=column(gp)[-1], matched=co
 # The paper trains on speeds between 80 and 120 m/s, and reports accurate predictions at others.
 # The system is linear and $\mu$ only scales the initial state, so every run is a multiple of the
 # first and this test is an easy one. We add a harder one, and go on for half as long again.
+# A single rank has no median, so a faint ridge keeps round-off out of the fit to exact derivatives.
 
 # %%
 training = [plate.solve(t, speed) for speed in gpo.progress(train_mus, "Training runs")]
@@ -411,7 +416,7 @@ derivatives = [plate.operator @ energy.gradient(run) for run in training]
 data = gpo.project(training, t, energy, shared)
 paper = {"structure": "conservative", "method": "paper", "check": False}
 roms = {
-    "GP-OpInf": gpo.fit(training, t, energy, basis=shared, ddts=derivatives, **paper),
+    "GP-OpInf": gpo.fit(training, t, energy, basis=shared, ddts=derivatives, ridge=1e-12, **paper),
     "GP-OpInf, differences": gpo.fit(data, **paper),
     "matched": gpo.fit(data, structure="conservative"),
 }
@@ -449,7 +454,7 @@ study.claim(
     measured=f"At r = {rank} the relative error stays {'below' if accurate < 0.01 else 'above'} "
     f"1%. With differences it exceeds {'100%' if poor > 1 else f'{poor:.0e}'}.",
     holds=accurate < 0.01,
-    change="exact derivatives",
+    change="exact derivatives, and a ridge of 1e-12",
     detail=f"{accurate:.1e} against {poor:.1e}",
 )
 
