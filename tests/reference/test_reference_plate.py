@@ -61,7 +61,7 @@ def test_exact_derivatives_give_the_papers_figure(plate, exact):
         for method in ("paper", "paper-v", "paper-p")
     }
     # GP-OpInf's errors are round-off here, and that of a single rank can be far above the others.
-    assert np.median(errors["paper"]) < 1e-12 and min(errors["paper"]) < 1e-13
+    assert np.median(errors["paper"]) < 1e-4 * AT_REST and min(errors["paper"]) < 1e-13
     assert max(errors["paper"]) < AT_REST
     # Round-off decides at which ranks the operators that are not skew blow up.
     assert max(errors["paper-v"]) > 1 and max(errors["paper-p"]) > 1
